@@ -1,0 +1,67 @@
+"""Vectorised 64-bit hashes. Seeded sketches depend on every constant here."""
+
+import hashlib
+
+import numpy as np
+from numpy.typing import NDArray
+
+# The multipliers of SplitMix64 (Steele, Lea and Flood; Stafford's variant 13).
+GOLDEN = np.uint64(0x9E3779B97F4A7C15)
+_FIRST = np.uint64(0xBF58476D1CE4E5B9)
+_SECOND = np.uint64(0x94D049BB133111EB)
+
+
+def _fold(x: NDArray[np.uint64], shift: int, scratch: NDArray[np.uint64]) -> None:
+    x ^= np.right_shift(x, np.uint64(shift), out=scratch)
+
+
+def _avalanche(x: NDArray[np.uint64], scratch: NDArray[np.uint64]) -> NDArray[np.uint64]:
+    _fold(x, 30, scratch)
+    x *= _FIRST
+    _fold(x, 27, scratch)
+    x *= _SECOND
+    return x
+
+
+def mix(values: NDArray) -> NDArray[np.uint64]:
+    """A one-to-one scramble of 64-bit integers."""
+    x = values.view(np.uint64) * GOLDEN
+    scratch = np.empty_like(x)
+    _fold(_avalanche(x, scratch), 31, scratch)
+    return x
+
+
+def hash_records(
+    salt: int, row: NDArray[np.int64], col: NDArray[np.int64], value: NDArray[np.float64]
+) -> NDArray[np.uint64]:
+    """A hash of each record whose high bits are uniform.
+
+    Each field is folded in before the next joins: a plain weighted sum would collide on ids
+    and values that differ only in their high bits.
+    """
+    x = row.view(np.uint64) ^ np.uint64(salt)
+    scratch = np.empty_like(x)
+    x *= GOLDEN
+    _fold(x, 32, scratch)
+    x += col.view(np.uint64)
+    x *= _SECOND
+    _fold(x, 32, scratch)
+    x += value.view(np.uint64)
+    return _avalanche(x, scratch)
+
+
+def hash_labels(labels: NDArray[np.object_]) -> NDArray[np.int64]:
+    """A 63-bit key for each string: the sum of a hash of each (position, byte)."""
+    encoded = list(map(str.encode, labels))
+    lengths = np.fromiter(map(len, encoded), np.int64, len(encoded))
+    ends = np.cumsum(lengths)
+    data = np.frombuffer(b"".join(encoded), np.uint8)
+    position = np.arange(1, len(data) + 1) - np.repeat(ends - lengths, lengths)
+    running = np.zeros(len(data) + 1, np.uint64)
+    np.cumsum(mix((position << 8) | data), out=running[1:])
+    return (mix(running[ends] - running[ends - lengths]) >> np.uint64(1)).view(np.int64)
+
+
+def derive_salt(*parts: object) -> int:
+    """One 64-bit number from integers, strings and tuples of them."""
+    return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little")

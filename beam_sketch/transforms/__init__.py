@@ -1,0 +1,1 @@
+"""The Beam transforms, thin over `core` and `formats`."""
