@@ -5,6 +5,7 @@ import os
 import re
 import uuid
 from collections.abc import Iterator
+from pathlib import Path
 from typing import Any, BinaryIO
 
 
@@ -40,18 +41,21 @@ def read_bytes(path: str) -> bytes:
         return file.read()
 
 
-def names_under(folder: str) -> list[str]:
-    """Every file below a folder, as sorted relative paths with forward slashes."""
+def names_under(folder: str, depth: int | None = None) -> list[str]:
+    """The files below a folder, to `depth` levels, as sorted relative paths with slashes."""
     if is_remote(folder):
         prefix = folder.rstrip("/") + "/"
         escaped = re.sub(r"([*?[])", r"[\1]", prefix)
         found = beam_filesystems().match([escaped + "**"])[0].metadata_list
-        return sorted(file.path[len(prefix) :] for file in found if not file.path.endswith("/"))
-    return sorted(
-        os.path.relpath(os.path.join(parent, name), folder).replace(os.sep, "/")
-        for parent, _, names in os.walk(folder)
-        for name in names
-    )
+        names = [file.path[len(prefix) :] for file in found if not file.path.endswith("/")]
+        return sorted(name for name in names if depth is None or name.count("/") < depth)
+    names = []
+    for parent, folders, files in os.walk(folder):
+        inner = Path(parent).relative_to(folder)
+        names += [(inner / name).as_posix() for name in files]
+        if len(inner.parts) + 1 == depth:
+            folders.clear()
+    return sorted(names)
 
 
 @contextlib.contextmanager

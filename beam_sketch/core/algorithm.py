@@ -1,0 +1,42 @@
+"""Algorithm 1 in one process, by the same steps that the pipeline spreads over workers."""
+
+from collections.abc import Iterable, Iterator
+
+from beam_sketch.core.blocks import Block, Source, concatenate
+from beam_sketch.core.cells import sum_duplicates
+from beam_sketch.core.finish import finish
+from beam_sketch.core.norms import Norms
+from beam_sketch.core.options import SketchOptions
+from beam_sketch.core.parts import SketchPart
+from beam_sketch.core.plan import plan_after_survey, plan_one_pass
+from beam_sketch.core.sampler import Sampler
+from beam_sketch.core.survey import Surveyor
+
+
+def _blocks(sources: Iterable[Source], rows_only: bool = False) -> Iterator[Block]:
+    for source in sources:
+        yield from source.blocks(rows_only)
+
+
+def sketch_sources(
+    sources: Iterable[Source],
+    options: SketchOptions,
+    row_norms: Norms | None = None,
+    *,
+    window: object = None,
+    sharded: bool = True,
+) -> list[SketchPart]:
+    """The parts of the sketch. A two-pass method goes through `sources` twice."""
+    if options.sum_duplicates:
+        sources = [sum_duplicates(concatenate(list(_blocks(sources))))]
+    if (needs := options.rule.needs) and options.two_pass:
+        surveyor = Surveyor(needs)
+        for block in _blocks(sources, rows_only=not needs.columns):
+            surveyor.add(block)
+        plan = plan_after_survey(options, surveyor.survey(), sharded)
+    else:
+        plan = plan_one_pass(options, row_norms, sharded)
+    sampler = Sampler(plan, window)
+    for block in _blocks(sources):
+        sampler.add(block)
+    return finish(sampler.reservoir, window)

@@ -1,0 +1,38 @@
+"""Records that may yet be in the sample, with their weights and random numbers."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import Block, concatenate
+
+
+@dataclass(frozen=True, eq=False)
+class Candidates:
+    records: Block
+    log_weight: NDArray[np.float64]
+    u: NDArray[np.float64]
+
+    def __len__(self) -> int:
+        return len(self.u)
+
+    @property
+    def nbytes(self) -> int:
+        return self.records.nbytes + self.log_weight.nbytes + self.u.nbytes
+
+    def take(self, which: NDArray) -> Candidates:
+        return Candidates(self.records.take(which), self.log_weight[which], self.u[which])
+
+
+def join_candidates(pieces: Sequence[Candidates]) -> Candidates:
+    if len(pieces) == 1:
+        return pieces[0]
+    return Candidates(
+        concatenate([piece.records for piece in pieces]),
+        np.concatenate([np.empty(0), *(piece.log_weight for piece in pieces)]),
+        np.concatenate([np.empty(0), *(piece.u for piece in pieces)]),
+    )

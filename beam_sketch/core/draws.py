@@ -1,0 +1,81 @@
+"""Random numbers for records, and the counts that follow from them."""
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import Block
+from beam_sketch.core.hashing import hash_records, mix
+
+DRAW_BITS = 52
+_SMALL_MEAN = 10.0
+
+
+class Draws:
+    """A uniform integer below 2**DRAW_BITS for each record: a hash of it, or fresh."""
+
+    def __init__(self, salt: int | None) -> None:
+        self._salt = salt
+        self._fresh = np.random.SFC64() if salt is None else None
+
+    def of(self, block: Block) -> NDArray[np.int64]:
+        if self._fresh is not None:
+            bits = self._fresh.random_raw(len(block))
+        else:
+            bits = hash_records(self._salt or 0, block.row_key, block.col_key, block.value)
+        bits >>= np.uint64(64 - DRAW_BITS)
+        return bits.view(np.int64)
+
+
+def to_uniform(draws: NDArray[np.int64]) -> NDArray[np.float64]:
+    """Strictly between 0 and 1."""
+    return (draws + 0.5) * 2.0**-DRAW_BITS
+
+
+def poisson_counts(mean: NDArray[np.float64], u: NDArray[np.float64]) -> NDArray[np.int64]:
+    """The least k with P(Poisson(mean) > k) <= u. It never grows when the mean falls."""
+    counts = np.zeros(len(u), np.int64)
+    large = mean > _SMALL_MEAN
+    if large.any():
+        counts[large] = _counts_by_bisection(mean[large], u[large])
+    tail = -np.expm1(-mean)
+    active = np.flatnonzero((tail > u) & ~large)
+    mean, u, tail = mean[active], u[active], tail[active]
+    term = np.exp(-mean)
+    for k in range(1, 60):  # P(Poisson(10) >= 60) is far below the least u
+        counts[active] = k
+        term = term * mean / k
+        tail = tail - term
+        more = np.flatnonzero(tail > u)
+        if not more.size:
+            break
+        active, mean, u, tail, term = active[more], mean[more], u[more], tail[more], term[more]
+    return counts
+
+
+def _counts_by_bisection(mean: NDArray[np.float64], u: NDArray[np.float64]) -> NDArray[np.float64]:
+    from scipy.special import gammainc  # few jobs get here, and the import is slow
+
+    reach = 9 * np.sqrt(mean) + 30
+    low, high = np.maximum(np.floor(mean - reach), 0), np.ceil(mean + reach)
+    while (low < high).any():
+        middle = np.floor((low + high) / 2)
+        enough = gammainc(middle + 1, mean) <= u
+        low, high = (
+            np.where(enough, low, np.minimum(middle + 1, high)),
+            np.where(enough, middle, high),
+        )
+    return low
+
+
+def distinct_below(limit: int, count: int, salt: int) -> NDArray[np.int64]:
+    """A uniform choice of `count` distinct numbers below `limit`, sorted.
+
+    NumPy's generators may change their streams between releases; a seeded sketch must not.
+    """
+    tries = 2 * count + 16
+    while True:
+        stream = mix(mix(np.arange(tries, dtype=np.uint64)) ^ np.uint64(salt)) % np.uint64(limit)
+        distinct, first_seen = np.unique(stream.view(np.int64), return_index=True)
+        if len(distinct) >= count:
+            return np.sort(distinct[np.argsort(first_seen)[:count]])
+        tries *= 2

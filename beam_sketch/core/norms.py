@@ -1,0 +1,149 @@
+"""L1 norms by id, summed a block at a time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import is_text, mixed_ids_error
+from beam_sketch.core.errors import DataError
+from beam_sketch.core.hashing import GOLDEN, mix
+from beam_sketch.core.index import IdIndex, group_indices, grown
+
+# Every worker holds a weight for every row.
+MAX_ROWS = 50_000_000
+# At MAX_ROWS a shard is 50 MB.
+NORM_SHARDS = 16
+_COLUMN_BUCKET_BITS = 21
+_MAX_DIRECT_ID = 1 << 24
+
+
+def refuse_too_many_rows(rows: int, limit: int = MAX_ROWS) -> None:
+    if rows > limit:
+        raise DataError(
+            f"the matrix has more than {MAX_ROWS:,} distinct rows, too many to send a weight for "
+            "each to every worker. If the columns are fewer, use --transpose; "
+            "otherwise use --method l1, which needs no row norms."
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Norms:
+    """Positive norms, by distinct key. `labels` holds the text of text ids, where it was kept."""
+
+    keys: NDArray[np.int64]
+    values: NDArray[np.float64]
+    labels: NDArray[np.object_] | None = None
+
+    def __len__(self) -> int:
+        return len(self.keys)
+
+    @property
+    def ids(self) -> NDArray:
+        return self.keys if self.labels is None else self.labels
+
+    @property
+    def nbytes(self) -> int:
+        return 16 * len(self)
+
+    def take(self, which: NDArray | slice) -> Norms:
+        labels = None if self.labels is None else self.labels[which]
+        return Norms(self.keys[which], self.values[which], labels)
+
+    def shards(self) -> Iterator[tuple[int, Norms]]:
+        if len(self):
+            shard = mix(self.keys) % np.uint64(NORM_SHARDS)
+            for number, where in enumerate(group_indices(shard, NORM_SHARDS)):
+                if where.size:
+                    yield number, self.take(where)
+
+
+def add_norms(pieces: Sequence[Norms]) -> Norms:
+    """The sum of the pieces, sorted by key."""
+    pieces = [piece for piece in pieces if len(piece)]
+    if not pieces:
+        return Norms(np.empty(0, np.int64), np.empty(0))
+    labels = [piece.labels for piece in pieces if piece.labels is not None]
+    if 0 < len(labels) < len(pieces):
+        raise mixed_ids_error("row")
+    keys = np.concatenate([piece.keys for piece in pieces])
+    order = np.argsort(keys)
+    keys = keys[order]
+    starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
+    with np.errstate(over="ignore"):
+        values = np.add.reduceat(np.concatenate([piece.values for piece in pieces])[order], starts)
+    if np.isinf(values.max()):
+        raise DataError(
+            "the magnitudes of a row or column add up to more than 1.8e308, which float64 cannot "
+            "hold. Divide all values by a constant."
+        )
+    return Norms(keys[starts], values, np.concatenate(labels)[order[starts]] if labels else None)
+
+
+class NormAccumulator:
+    """Adds magnitudes by key: in a plain array while keys are small, else in a hash table."""
+
+    def __init__(self) -> None:
+        self._seen = 0
+        self._direct = np.zeros(0)
+        self._index = IdIndex()
+        self._indexed = np.zeros(0)
+        self._labels = np.zeros(0, object)
+
+    def add(
+        self, keys: NDArray[np.int64], magnitudes: NDArray[np.float64], ids: NDArray | None = None
+    ) -> None:
+        """Pass the `ids` that the keys stand for to keep their text."""
+        self._seen += len(keys)
+        labels = ids if ids is not None and is_text(ids) else None
+        largest = int(keys.max(initial=0))
+        with np.errstate(over="ignore"):
+            if labels is None and largest < min(_MAX_DIRECT_ID, 512 * self._seen):
+                self._direct = grown(self._direct, largest + 1)
+                np.add.at(self._direct, keys, magnitudes)
+            else:
+                numbers = self._numbers(keys, labels)
+                np.add.at(self._indexed, numbers, magnitudes)
+
+    def _numbers(self, keys: NDArray[np.int64], labels: NDArray | None) -> NDArray[np.int32]:
+        numbers = self._index.find(keys)
+        absent = np.flatnonzero(numbers == 0)
+        if absent.size:
+            new_keys, inverse = np.unique(keys[absent], return_inverse=True)
+            numbers[absent] = len(self._index) + 1 + inverse
+            refuse_too_many_rows(len(self._index) + len(new_keys))
+            self._index.extend(new_keys)
+            self._indexed = grown(self._indexed, len(self._index) + 1)
+            if labels is not None:
+                self._labels = grown(self._labels, len(self._index) + 1)
+                self._labels[numbers[absent]] = labels[absent]
+        return numbers
+
+    def pieces(self) -> list[Norms]:
+        """What `add_norms` makes the norms of."""
+        direct = np.flatnonzero(self._direct)
+        used = slice(1, len(self._index) + 1)
+        labels = self._labels[used] if len(self._labels) else None
+        return [
+            Norms(direct, self._direct[direct]),
+            Norms(self._index.ids, self._indexed[used], labels),
+        ]
+
+
+def column_buckets(keys: NDArray[np.int64]) -> NDArray[np.int64]:
+    """Folds column keys into 2**21 buckets, so that column norms take bounded memory.
+
+    Small ids are their own bucket, and neighbours stay neighbours, which suits the cache.
+    """
+    bits = np.uint64(_COLUMN_BUCKET_BITS)
+    if keys.max(initial=0) >> _COLUMN_BUCKET_BITS == 0:
+        return keys
+    offset = keys.view(np.uint64) >> bits
+    offset *= GOLDEN
+    offset >>= np.uint64(64) - bits
+    offset += keys.view(np.uint64)
+    offset &= np.uint64((1 << _COLUMN_BUCKET_BITS) - 1)
+    return offset.view(np.int64)

@@ -1,0 +1,142 @@
+"""The options of a sketch, checked once for the transforms, the function and the command."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import re
+import secrets
+from dataclasses import dataclass
+from decimal import Decimal
+from fractions import Fraction
+
+from beam_sketch.core.errors import OptionError
+from beam_sketch.core.methods import METHODS, Method, Tuning
+
+MAX_SAMPLES = 2_000_000_000
+DEFAULT_DELTA = 0.1
+DEFAULT_TRIM = 0.1
+
+_BUDGET = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?\s*([kmgb%]?)")
+_MULTIPLES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "b": 10**9}
+
+
+def parse_budget(samples: object) -> int | Fraction:
+    """A number of samples as an int, or a share of the entries as a Fraction."""
+    text = str(samples).strip().lower().replace("_", "")
+    if re.fullmatch(r"\d{1,3}(,\d{3})+", text):
+        text = text.replace(",", "")
+    if match := _BUDGET.fullmatch(text):
+        amount = Fraction(Decimal(match[1] + (match[2] or "")))
+        if match[3] == "%":
+            if amount > 0:
+                return amount / 100
+        elif (count := amount * _MULTIPLES[match[3]]).denominator == 1 and count >= 1:
+            return _within_limit(int(count))
+    raise OptionError(
+        f"samples must be a whole number from 1 (250000, 1e6, 2M) or a share of the entries (5%), "
+        f"not {samples!r}."
+    )
+
+
+def _within_limit(samples: int) -> int:
+    if samples > MAX_SAMPLES:
+        raise OptionError(f"samples must be at most {MAX_SAMPLES:,}. Ask for fewer.")
+    return samples
+
+
+def _is_number(value: object) -> bool:
+    return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def check_seed(seed: object) -> int | None:
+    if seed is None:
+        return None
+    if not isinstance(seed, numbers.Integral) or isinstance(seed, bool) or int(seed) < 0:
+        raise OptionError(f"seed must be a whole number from 0, not {seed!r}.")
+    return int(seed)
+
+
+@dataclass(frozen=True)
+class SketchOptions:
+    """Build it with `checked`.
+
+    Attributes:
+        budget: see `parse_budget`.
+        entropy: the seed or, without one, a number drawn here. Steps after the last shuffle
+            take their randomness from it, so that a retry repeats them.
+    """
+
+    budget: int | Fraction
+    method: str
+    delta: float
+    seed: int | None
+    replace: bool
+    trim: float | None
+    has_row_norms: bool
+    sum_duplicates: bool
+    entropy: int
+
+    @classmethod
+    def checked(
+        cls,
+        samples: object,
+        *,
+        method: str = "bernstein",
+        delta: float = DEFAULT_DELTA,
+        seed: int | None = None,
+        replace: bool | None = None,
+        trim: float | None = None,
+        has_row_norms: bool = False,
+        sum_duplicates: bool = False,
+    ) -> SketchOptions:
+        if not isinstance(method, str) or method not in METHODS:
+            raise OptionError(f"unknown method {method!r}. Choose from {', '.join(METHODS)}.")
+        rule = METHODS[method]
+        if not _is_number(delta) or not 0 < delta < 1:
+            raise OptionError(f"delta is a probability: give one between 0 and 1, not {delta!r}.")
+        if replace not in (None, True, False):
+            raise OptionError(f"replace must be True, False or None, not {replace!r}.")
+        if replace and rule.keeps_largest:
+            raise OptionError(f"method {method} keeps an entry once: it cannot use replacement.")
+        if trim is not None and method != "l2-trim":
+            raise OptionError(f"trim goes only with method l2-trim, not with {method}.")
+        if trim is not None and (not _is_number(trim) or trim < 0):
+            raise OptionError(f"trim must be a number from 0, such as 0.1, not {trim!r}.")
+        if has_row_norms and not rule.takes_row_norms:
+            takers = " and ".join(name for name, row in METHODS.items() if row.takes_row_norms)
+            raise OptionError(f"row norms go only with the methods {takers}, not with {method}.")
+        seed = check_seed(seed)
+        options = cls(
+            budget=parse_budget(samples),
+            method=method,
+            delta=float(delta),
+            seed=seed,
+            replace=rule.replaces_by_default if replace is None else bool(replace),
+            trim=float(DEFAULT_TRIM if trim is None else trim) if method == "l2-trim" else None,
+            has_row_norms=has_row_norms,
+            sum_duplicates=bool(sum_duplicates),
+            entropy=secrets.randbits(64) if seed is None else seed,
+        )
+        if isinstance(options.budget, Fraction) and not options.two_pass:
+            raise OptionError(
+                f"samples cannot be a share ({samples}) here: {method}"
+                f"{' with given row norms' if has_row_norms else ''} reads the input once, "
+                "so the entries are not counted in advance. Give a number."
+            )
+        return options
+
+    @property
+    def rule(self) -> Method:
+        return METHODS[self.method]
+
+    @property
+    def two_pass(self) -> bool:
+        return self.rule.needs is not None and not self.has_row_norms
+
+    def tuning(self, records: int) -> Tuning:
+        """The settings for a matrix of this many records."""
+        samples = self.budget
+        if isinstance(samples, Fraction):
+            samples = _within_limit(max(1, round(samples * records)))
+        return Tuning(samples, self.delta, self.trim or 0.0, self.replace)

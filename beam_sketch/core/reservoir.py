@@ -1,0 +1,106 @@
+"""A mergeable reservoir: the candidates of some entries, and what was seen of the rest."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import Any
+
+import numpy as np
+
+from beam_sketch.core.candidates import Candidates, join_candidates
+from beam_sketch.core.cells import cell_shards
+from beam_sketch.core.index import group_indices
+from beam_sketch.core.laws import law_of
+from beam_sketch.core.plan import Terms
+from beam_sketch.core.summary import Summary
+
+
+def higher(first: Any, second: Any) -> Any:
+    """The higher of two ranks, which may be complex."""
+    return second if np.greater(second, first) else first
+
+
+class Reservoir:
+    """Holds every record seen that ranks at `floor` or above, and some that no longer do.
+
+    Attributes:
+        shard: None, or the shard whose candidates these are. A shard's summary and total still
+            cover all entries, so that every shard arrives at the same rate.
+        eligible: how many records had a positive weight.
+    """
+
+    def __init__(self, terms: Terms, floor: Any = -math.inf) -> None:
+        self.terms = terms
+        self.law = law_of(terms)
+        self.floor = floor
+        self.shard: int | None = None
+        self.summary = Summary()
+        self.total = Fraction(0)
+        self.eligible = 0
+        self._held: list[Candidates] = []
+        self._size = 0
+        self._pruned = True
+
+    def __len__(self) -> int:
+        return self._size
+
+    @property
+    def nbytes(self) -> int:
+        return sum(piece.nbytes for piece in self._held)
+
+    def count_weight(self, weight: Fraction, records: int) -> None:
+        self.total += weight
+        self.eligible += records
+        self.floor = higher(self.floor, self.law.floor_from_total(self.total))
+        self._pruned = False
+
+    def hold(self, pieces: Sequence[Candidates]) -> None:
+        self._held += filter(len, pieces)
+        self._size += sum(map(len, pieces))
+        self._pruned = False
+        # Slack of a half makes pruning cost a constant for each candidate.
+        if self._size > 1.5 * self.law.capacity / self._shards + 1000:
+            self.candidates()
+        elif len(self._held) > 1000:  # the bookkeeping of tiny pieces outweighs them
+            self._held[-500:] = [join_candidates(self._held[-500:])]
+
+    @property
+    def _shards(self) -> int:
+        return 1 if self.shard is None else self.terms.shards
+
+    def candidates(self) -> Candidates:
+        """Drops what has fallen below the floor, and gives the rest."""
+        candidates = join_candidates(self._held)
+        if not self._pruned:
+            self._held = [candidates]
+            ranks = self.law.rank(candidates)
+            self.floor = higher(self.floor, self.law.floor_from_ranks(ranks, self._shards))
+            kept = ranks >= self.floor
+            if not kept.all():
+                candidates = candidates.take(np.flatnonzero(kept))
+            self._held, self._size, self._pruned = [candidates], len(candidates), True
+        return candidates
+
+    def merged(self, other: Reservoir) -> Reservoir:
+        """The reservoir of the entries of both. Neither changes."""
+        both = copy.copy(self)
+        both._held = list(self._held)
+        both.summary += other.summary
+        both.floor = higher(self.floor, other.floor)
+        both.count_weight(other.total, other.eligible)
+        both.hold(other._held)
+        return both
+
+    def shards(self) -> Iterator[Reservoir]:
+        candidates, shards = self.candidates(), self.terms.shards
+        groups = (
+            group_indices(cell_shards(candidates.records, shards), shards) if shards > 1 else []
+        )
+        for number in range(shards):
+            shard = copy.copy(self)
+            piece = candidates.take(groups[number]) if groups else candidates
+            shard.shard, shard._held, shard._size = number, [piece], len(piece)
+            yield shard

@@ -1,0 +1,69 @@
+"""What a pass saw of the matrix: enough to size the sketch and to compare two passes."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import Block, is_text, mixed_ids_error
+
+
+@dataclass(frozen=True)
+class Summary:
+    """Summaries add up, in any order, to exactly the same summary.
+
+    Attributes:
+        records: the entries that are not zero.
+        shape: covers every declared shape and integer id, those of explicit zeros too.
+        columns: the largest integer column id of a record, plus 1.
+        text: whether row and column ids are text; None before the first entry.
+        checksum: of the records' rows and values, which is all that a norms pass reads.
+    """
+
+    records: int = 0
+    shape: tuple[int, int] = (0, 0)
+    columns: int = 0
+    text: tuple[bool, bool] | None = None
+    skipped: int = 0
+    checksum: int = 0
+
+    def __add__(self, other: Summary) -> Summary:
+        if self.text and other.text and self.text != other.text:
+            raise mixed_ids_error("row" if self.text[0] != other.text[0] else "col")
+        return Summary(
+            self.records + other.records,
+            (max(self.shape[0], other.shape[0]), max(self.shape[1], other.shape[1])),
+            max(self.columns, other.columns),
+            self.text or other.text,
+            self.skipped + other.skipped,
+            (self.checksum + other.checksum) % 2**64,
+        )
+
+    @property
+    def n(self) -> int:
+        """The paper's n, in a form that depends on the entries alone."""
+        return self.records if self.text and self.text[1] else min(self.columns, self.records)
+
+
+def _extent(ids: NDArray) -> int:
+    if is_text(ids) or not len(ids):
+        return 0
+    is_placeholder = ids.strides == (0,)
+    return int(ids[0] if is_placeholder else ids.max()) + 1
+
+
+def summarise(block: Block) -> tuple[Block, Summary]:
+    """The block without its explicit zeros, and its summary."""
+    if not len(block):
+        return block, Summary(shape=block.shape, skipped=block.skipped)
+    skipped, text = block.skipped, (is_text(block.row), is_text(block.col))
+    columns = _extent(block.col)
+    shape = (max(block.shape[0], _extent(block.row)), max(block.shape[1], columns))
+    nonzero = block.value != 0
+    if not nonzero.all():
+        block = block.take(nonzero)
+        columns = _extent(block.col)
+    checksum = int(block.row_key.view(np.uint64).sum()) + int(block.value.view(np.uint64).sum())
+    return block, Summary(len(block), shape, columns, text, skipped, checksum % 2**64)

@@ -1,0 +1,63 @@
+"""The one form that every method's weights take."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass, field
+from fractions import Fraction
+from functools import cached_property
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import Block
+from beam_sketch.core.index import Lookup
+from beam_sketch.core.norms import column_buckets
+
+
+@dataclass(frozen=True, eq=False)
+class Weights:
+    """w_ij = |A_ij|**power * (row factor of i + column factor of j), or 0 up to `cutoff`.
+
+    Attributes:
+        row_keys, row_factors: rows that are not listed get `default_factor`.
+        column_factors: by `column_buckets`.
+        grid: if positive, log w is rounded to a multiple of it before the draw.
+        total: Σw before that rounding, where a first pass tells it.
+        least_total: what Σw is known to reach.
+    """
+
+    power: int = 1
+    row_keys: NDArray[np.int64] = field(default_factory=lambda: np.empty(0, np.int64))
+    row_factors: NDArray[np.float64] = field(default_factory=lambda: np.empty(0))
+    default_factor: float = 1.0
+    column_factors: NDArray[np.float64] | None = None
+    cutoff: float = 0.0
+    grid: float = 0.0
+    total: Fraction | None = None
+    least_total: Fraction = Fraction(0)
+
+    @cached_property
+    def _rows(self) -> Lookup:
+        return Lookup(self.row_keys, self.row_factors, self.default_factor)
+
+    def factors(self, block: Block) -> NDArray[np.float64] | None:
+        """Each record's factor, or None where all are 1."""
+        if not len(self.row_keys):
+            return None
+        factors = self._rows[block.row_key]
+        if self.column_factors is not None:
+            factors += self.column_factors.take(column_buckets(block.col_key), mode="clip")
+        return factors
+
+    def log(self, value: NDArray[np.float64], factors: NDArray[np.float64] | None) -> NDArray:
+        """log w, which neither overflows nor depends on the block that a record came in."""
+        log_weight = self.power * np.log(np.abs(value))
+        if factors is not None:
+            log_weight += np.log(factors)
+        return np.round(log_weight / self.grid) * self.grid if self.grid else log_weight
+
+    @property
+    def log_margin(self) -> float:
+        """How far `log` may lie above the logarithm of the plain product."""
+        return self.grid / 2 + math.log1p(1e-9)
