@@ -1,0 +1,212 @@
+"""Arrow columns of any type to valid blocks. Parquet, text and a user's own tables all end here."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, is_text
+from beam_sketch.core.errors import DataError
+from beam_sketch.core.hashing import hash_labels
+from beam_sketch.formats.buffers import from_numpy, nulls, to_numpy
+from beam_sketch.formats.columns import choose_roles
+from beam_sketch.formats.screen import Screen, shown
+
+AXES = ("row", "column")
+Labels = tuple[NDArray[np.object_], NDArray[np.int64]]
+
+_TEXT_TYPES = (
+    pa.string(),
+    pa.large_string(),
+    pa.string_view(),
+    pa.binary(),
+    pa.large_binary(),
+    pa.binary_view(),
+)
+
+
+def blocks_from_arrow(data: pa.Table | pa.RecordBatch) -> Iterator[Block]:
+    """The entries of a table in memory, whose columns are told apart as a Parquet file's are."""
+    if not data.num_rows:
+        return
+    where = "an Arrow table"
+    positions = choose_roles(data.schema.names, None, where).positions
+    text = check_types([data.schema.field(position) for position in positions], where)
+    data = data.select(positions)
+    done = 0
+    for batch in data.to_batches() if isinstance(data, pa.Table) else [data]:
+        for start in range(0, batch.num_rows, BLOCK_ENTRIES):
+            piece = batch.slice(start, BLOCK_ENTRIES)
+            screen = Screen(lambda at, done=done: f"{where}, index {done + at}", None)  # type: ignore[misc]
+            yield to_block(piece.columns, text, screen)
+            done += piece.num_rows
+
+
+def ids_to_arrow(ids: NDArray) -> pa.Array:
+    return pa.array(ids, pa.string()) if is_text(ids) else from_numpy(ids)
+
+
+def _decoded_type(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def is_text_type(kind: pa.DataType) -> bool:
+    return _decoded_type(kind) in _TEXT_TYPES
+
+
+def is_number_type(kind: pa.DataType) -> bool:
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
+    return any(test(_decoded_type(kind)) for test in (*tests, pa.types.is_null))
+
+
+def check_types(fields: Sequence[pa.Field], where: str) -> tuple[bool, bool]:
+    """Whether the row and the column ids are text. Refuses types that are neither."""
+    for role, field in zip(("row ids", "column ids", "values"), fields, strict=False):
+        if not is_text_type(field.type) and not is_number_type(field.type):
+            raise DataError(
+                f"{where}: the column {field.name!r} holds {field.type}, which cannot be {role}. "
+                "Convert it to numbers or strings, or choose others with --columns ROW,COL,VALUE."
+            )
+    return is_text_type(fields[0].type), is_text_type(fields[1].type)
+
+
+def to_block(
+    columns: Sequence[pa.Array | NDArray],
+    text: tuple[bool, bool],
+    screen: Screen,
+    decimal: str | None = None,
+) -> Block:
+    """The valid entries of row, column and (optionally) value arrays.
+
+    An id column that is a NumPy array is taken as it is.
+    """
+    ids: list[NDArray] = []
+    keys: list[NDArray[np.int64] | None] = [None, None]
+    for axis, column in enumerate(columns[:2]):
+        if isinstance(column, np.ndarray):
+            ids.append(column)
+        elif text[axis] and (is_text_type(column.type) or pa.types.is_integer(column.type)):
+            labels, keys[axis] = read_labels(column, AXES[axis], screen)
+            ids.append(labels)
+        else:
+            has_options = screen.skip_invalid is not None
+            hint = " If the ids are labels, pass --ids text." if has_options else ""
+            ids.append(read_ids(column, AXES[axis], screen, decimal, hint))
+    value = read_values(columns[2], screen, decimal) if len(columns) > 2 else np.ones(len(ids[0]))
+    return screen.passed(Block(ids[0], ids[1], value, _keys=(keys[0], keys[1])))
+
+
+def _decoded(array: pa.Array) -> pa.Array:
+    """The array as plain numbers, booleans or strings."""
+    if pa.types.is_dictionary(array.type):
+        array = array.dictionary_decode()
+    if pa.types.is_null(array.type):
+        return array.cast(pa.int64())
+    # Arrow's own cast of a decimal to a float is not always the nearest float.
+    if array.type in _TEXT_TYPES[1:] or pa.types.is_decimal(array.type):
+        return array.cast(pa.binary() if array.type in _TEXT_TYPES[3:] else pa.string()).view(
+            pa.string()
+        )
+    return array
+
+
+def to_floats(array: pa.Array, decimal: str | None = None) -> NDArray[np.float64]:
+    """Any column of numbers or numerals, with NaN for a null and for what is no number."""
+    array = _decoded(array)
+    if array.type == pa.string():
+        from beam_sketch.formats.numerals import parse_floats
+
+        return parse_floats(array, decimal)
+    values = to_numpy(array).astype(np.float64, copy=False)
+    return np.where(nulls(array), np.nan, values) if array.null_count else values
+
+
+def read_values(array: pa.Array, screen: Screen, decimal: str | None = None) -> NDArray[np.float64]:
+    values = to_floats(array, decimal)
+
+    def cause(at: int) -> str:
+        cell = array[at].as_py()
+        if cell in ("", None):
+            return f"the value is missing{' (null)' * (cell is None)}."
+        return f"the value {shown(cell)} is not a finite number."
+
+    if not (finite := np.isfinite(values)).all():
+        screen.reject(~finite, cause)
+    return values
+
+
+def read_ids(
+    array: pa.Array, axis: str, screen: Screen, decimal: str | None = None, hint: str = ""
+) -> NDArray[np.int64]:
+    """Integer ids from 0. `hint` ends the message about any that is present but wrong."""
+    exact = pa.types.is_decimal(array.type)
+    array = _decoded(array)
+    if array.null_count:
+        screen.reject(nulls(array), lambda _: f"the {axis} id is missing (null).")
+    if array.type == pa.string():
+        import pyarrow.compute as pc
+
+        from beam_sketch.formats.numerals import parse_ids
+
+        cells = pc.replace_substring_regex(array, r"\.0*$", "") if exact else array
+        ids = parse_ids(cells, decimal)
+    elif (numbers := to_numpy(array)).dtype.kind == "f":
+        # From here on, neighbouring integers share a float.
+        limit = 2.0 ** (np.finfo(numbers.dtype).nmant + 1)
+        whole = (numbers >= 0) & (numbers < limit) & (numbers == np.floor(numbers))
+        ids = np.where(whole, numbers, -1).astype(np.int64)
+    else:
+        # An unsigned id past 2^63 - 1 turns negative here.
+        ids = numbers.astype(np.int64, copy=False)
+    if len(ids) and ids.min() < 0:
+        screen.reject(ids < 0, lambda at: _why_no_id(array[at].as_py(), axis, hint))
+    return ids
+
+
+def _why_no_id(cell: str | float, axis: str, hint: str) -> str:
+    from beam_sketch.formats.numerals import why_no_id
+
+    if cell == "":
+        return f"the {axis} id is missing."
+    if isinstance(cell, str | int):
+        cause = why_no_id(str(cell))
+    elif cell < 0:
+        cause = "is negative"
+    elif float(cell).is_integer():
+        cause = "is stored as a float too short to hold all its digits"
+    else:
+        cause = "is not a whole number"
+    if hint and cause == "is not a whole number":
+        hint += " If each line is one observation, pass --format dense."
+    return f"the {axis} id {shown(cell)} {cause}.{hint}"
+
+
+def read_labels(array: pa.Array, axis: str, screen: Screen) -> Labels:
+    """Text ids and their keys. Python sees each distinct label once, not each entry."""
+    encoded = _decoded(array).dictionary_encode()
+    codes = to_numpy(encoded.indices)
+    distinct = encoded.dictionary.cast(pa.string())
+    try:
+        distinct.validate(full=True)
+    except pa.ArrowInvalid:
+        raise DataError(
+            f"{screen.place(0)} or later: a {axis} id is not UTF-8 text. "
+            "Store binary ids as strings, for example in hexadecimal."
+        ) from None
+    # The extra label stands in for nulls until the screen drops them.
+    labels = np.append(distinct.to_numpy(zero_copy_only=False), np.array([""], object))
+    if encoded.null_count:
+        missing = nulls(encoded)
+        screen.reject(missing, lambda _: f"the {axis} id is missing (null).")
+        codes = np.where(missing, len(labels) - 1, codes)
+    return labels.take(codes), hash_labels(labels).take(codes)
+
+
+def labels_of_integers(ids: NDArray[np.int64]) -> Labels:
+    """Integer ids as text, for an axis that another file or --ids makes text."""
+    distinct, codes = np.unique(ids, return_inverse=True)
+    labels = distinct.astype(str).astype(object)
+    return labels.take(codes), hash_labels(labels).take(codes)

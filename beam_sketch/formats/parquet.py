@@ -1,0 +1,245 @@
+"""Parquet triplets, split by row group."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import itertools
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from beam_sketch.core.blocks import MAX_ID, Block
+from beam_sketch.core.errors import DataError
+from beam_sketch.formats import filesystem, splits
+from beam_sketch.formats.arrow import check_types, to_block
+from beam_sketch.formats.columns import Roles, choose_roles, is_axis_name, partition_of
+from beam_sketch.formats.files import InputFile
+from beam_sketch.formats.options import ReadOptions
+from beam_sketch.formats.screen import Screen
+from beam_sketch.formats.splits import Split
+from beam_sketch.formats.streams import open_raw
+
+# Column chunks are streamed through buffers of this size in all, however large a row group is.
+_BUFFER_BYTES = 3 << 20
+_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
+
+
+@contextlib.contextmanager
+def _damage_named(where: str) -> Iterator[None]:
+    try:
+        yield
+    except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
+        if isinstance(error, DataError | MemoryError) or getattr(error, "errno", None):
+            raise
+        raise DataError(
+            f"{where}: the Parquet data is truncated or damaged ({str(error).strip()}). "
+            "Copy or write the file again."
+        ) from None
+
+
+def _open(file: InputFile) -> Any:
+    if not filesystem.is_remote(file.path):
+        # Arrow's own file reads without the GIL. Python's gives the better error.
+        with contextlib.suppress(OSError, UnicodeError):
+            return pa.OSFile(file.path)
+    return open_raw(file)
+
+
+@functools.lru_cache(maxsize=4)
+def footer(file: InputFile) -> pq.FileMetaData:
+    """Cached, since a footer of a thousand row groups takes longer to parse than one to read."""
+    with _open(file) as source, _damage_named(file.path):
+        return pq.ParquetFile(source).metadata
+
+
+def schema_of(file: InputFile) -> pa.Schema:
+    with _damage_named(file.path):
+        return footer(file).schema.to_arrow_schema()
+
+
+@dataclass(frozen=True, kw_only=True)
+class RowGroups(Split):
+    """The row groups from `start` up to `stop`."""
+
+    stop: int
+
+    @contextlib.contextmanager
+    def opened(self, columns: int) -> Iterator[pq.ParquetFile]:
+        with _open(self.file) as source:
+            yield pq.ParquetFile(
+                source,
+                metadata=footer(self.file),
+                buffer_size=max(_BUFFER_BYTES // columns, 4096),
+                pre_buffer=False,
+                page_checksum_verification=True,
+            )
+
+    def batches(
+        self, reader: pq.ParquetFile, group: int, names: Sequence[str], records: int
+    ) -> Iterator[tuple[pa.RecordBatch, int]]:
+        """Batches of a row group, each with the number of records before it in the group."""
+        expected = reader.metadata.row_group(group).num_rows
+        if not expected:
+            return
+        done = 0
+        with _damage_named(f"{self.path}, row group {group}"):
+            for batch in reader.iter_batches(records, [group], names, use_threads=False):
+                yield batch, done
+                done += batch.num_rows
+            if done != expected:
+                raise pa.ArrowInvalid(f"{done:,} records where the footer declares {expected:,}")
+
+    def place(self, group: int, done: int, at: int) -> str:
+        return f"{self.path}, row group {group}, record {done + at + 1}"
+
+
+class Run(NamedTuple):
+    start: int
+    stop: int
+    records: int
+    size: int
+
+
+def group_ranges(file: InputFile, records: int) -> Iterator[Run]:
+    """Runs of row groups that hold about `records` records each."""
+    metadata = footer(file)
+    counts = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
+    total = sum(counts)
+    start = before = 0
+    for group, seen in enumerate(itertools.accumulate(counts)):
+        if seen > before and (seen - before >= records or seen == total):
+            size = file.size * seen // total - file.size * before // total
+            yield Run(start, group + 1, seen - before, size)
+            start, before = group + 1, seen
+
+
+@dataclass(frozen=True, kw_only=True)
+class ParquetSplit(RowGroups):
+    """`names` are the chosen columns. Those in `partition` are spelled in the file's path."""
+
+    names: tuple[str, ...]
+    partition: tuple[tuple[str, str], ...] = ()
+
+    def read(self, spare_axis: int | None) -> Iterator[Block]:
+        with self.opened(len(self.names)) as reader:
+            for group in range(self.start, self.stop):
+                yield from self._read_group(reader, group, spare_axis)
+
+    def _read_group(
+        self, reader: pq.ParquetFile, group: int, spare_axis: int | None
+    ) -> Iterator[Block]:
+        constants = dict(self.partition)
+        spared = {}
+        if (
+            spare_axis is not None
+            and (largest := self._stand_in(reader, group, spare_axis)) is not None
+        ):
+            spared[self.names[spare_axis]] = largest
+        stored = [name for name in self.names if name not in spared and name not in constants]
+        for batch, done in self.batches(reader, group, stored, splits.BATCH_ENTRIES):
+            columns = []
+            for name in self.names:
+                if name in spared:
+                    columns.append(np.broadcast_to(spared[name], batch.num_rows))
+                elif name in constants:
+                    columns.append(_repeated(constants[name], batch.num_rows))
+                else:
+                    columns.append(batch.column(name))
+            place = functools.partial(self.place, group, done)
+            yield to_block(columns, self.text, Screen(place, self.options.skip_invalid))
+
+    def _stand_in(self, reader: pq.ParquetFile, group: int, axis: int) -> Any:
+        """The largest id on an axis, if the footer rules out bad ids and zero values."""
+        if self.options.skip_invalid or self.partition:
+            return None
+        ids, kind = _statistics(reader, group, self.names[axis])
+        if ids is None or not ids.has_null_count or ids.null_count:
+            return None
+        if self.text[axis]:
+            return np.array("", object) if pa.types.is_string(kind) else None
+        if not pa.types.is_integer(kind) or min(ids.min_raw, ids.max_raw) < 0:
+            return None
+        if len(self.names) == 3:
+            values, kind = _statistics(reader, group, self.names[2])
+            signed = kind in (pa.float32(), pa.float64()) or pa.types.is_signed_integer(kind)
+            if values is None or not (signed or pa.types.is_integer(kind)):
+                return None
+            if not (values.min_raw > 0 or (signed and values.max_raw < 0)):
+                return None
+        return np.int64(ids.max_raw)
+
+
+def _statistics(reader: pq.ParquetFile, group: int, name: str) -> tuple[Any, pa.DataType]:
+    row_group = reader.metadata.row_group(group)
+    chunks = map(row_group.column, range(row_group.num_columns))
+    found = next((chunk.statistics for chunk in chunks if chunk.path_in_schema == name), None)
+    usable = found is not None and found.has_min_max
+    return found if usable else None, reader.schema_arrow.field(name).type
+
+
+def _repeated(cell: str, count: int) -> pa.Array:
+    return pa.repeat(pa.scalar(None if cell == _NULL_PARTITION else cell, pa.string()), count)
+
+
+def _is_label(cell: str) -> bool:
+    if cell == _NULL_PARTITION:
+        return False
+    digits = cell.removeprefix("-")
+    if not (digits.isascii() and digits.isdigit()):
+        return True
+    return int(digits) > MAX_ID or digits != str(int(digits))
+
+
+def _choose(
+    stored: list[str], keys: list[str], file: InputFile, options: ReadOptions
+) -> tuple[Roles, list[str]]:
+    """A partition key counts as a column when it is asked for, or may hold what the file lacks."""
+    if options.columns is None and (len(stored) >= 3 or sum(map(is_axis_name, stored)) == 2):
+        keys = list(filter(is_axis_name, keys))
+    elif options.columns is None and keys and not any(map(is_axis_name, keys)):
+        raise DataError(
+            f"{file.path} has the columns {', '.join(stored)}, and its folders give "
+            f"{', '.join(keys)}. Say which hold the entries with --columns ROW,COL,VALUE."
+        )
+    elif options.columns is None:
+        keys = list(filter(is_axis_name, keys))
+    names = stored + keys
+    roles = choose_roles(names, options.columns, file.path)
+    return roles, [names[position] for position in roles.positions]
+
+
+def split_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
+    if not file.size or not footer(file).num_rows:
+        return []
+    schema = schema_of(file)
+    partition = {
+        key: cell for key, cell in partition_of(file.path).items() if key not in schema.names
+    }
+    roles, names = _choose(schema.names, list(partition), file, options)
+    if any(schema.names.count(name) > 1 for name in names):
+        raise DataError(f"{file.path} has two columns of one name. Rename one of them.")
+    fields = [
+        pa.field(name, pa.string() if _is_label(partition[name]) else pa.int64())
+        if name in partition
+        else schema.field(name)
+        for name in names
+    ]
+    return [
+        ParquetSplit(
+            file=file,
+            options=options,
+            text=check_types(fields, file.path),
+            roles=roles,
+            names=tuple(names),
+            partition=tuple((name, partition[name]) for name in names if name in partition),
+            size=run.size,
+            start=run.start,
+            stop=run.stop,
+        )
+        for run in group_ranges(file, splits.SPLIT_RECORDS)
+    ]

@@ -1,0 +1,92 @@
+"""From patterns to splits, in four steps that a pipeline can run on different workers."""
+
+from __future__ import annotations
+
+import importlib
+import itertools
+from collections.abc import Iterable, Sequence
+from dataclasses import replace
+
+from beam_sketch.core.errors import DataError
+from beam_sketch.formats.columns import disagreement
+from beam_sketch.formats.detect import detect_format
+from beam_sketch.formats.files import InputFile, find_files
+from beam_sketch.formats.options import ReadOptions
+from beam_sketch.formats.splits import Split
+
+__all__ = ["InputFile", "find_files", "plan_splits", "settle", "split_file", "survey"]
+
+# Each format's module, and the function in it that splits a file. A job imports only its own.
+_READERS = {
+    "parquet": ("parquet", "split_parquet"),
+    "mtx": ("matrix_market", "split_matrix_market"),
+    "csv": ("delimited", "split_delimited"),
+    "uci": ("uci", "split_uci"),
+    "svmlight": ("svmlight", "split_svmlight"),
+    "npz": ("npz", "split_npz"),
+    "npy": ("npy", "split_npy"),
+    "dense csv": ("dense", "split_dense_text"),
+    "dense parquet": ("dense", "split_dense_parquet"),
+    "sketch": ("sketch_parts", "split_part"),
+}
+_TABLES = ("parquet", "csv", "dense csv", "dense parquet")
+# Below this, starting a thread costs more than it saves.
+_READ_AHEAD_BYTES = 4 << 20
+
+
+def split_file(file: InputFile, options: ReadOptions) -> list[Split]:
+    """The pieces of a file, from its header or footer alone."""
+    kind = "sketch" if file.part else detect_format(file, options)
+    if options.columns and kind not in _TABLES:
+        raise DataError(
+            f"{file.path} is read as {kind}, which has no columns to choose. "
+            "Leave out --columns; --transpose swaps rows and columns."
+        )
+    module, function = _READERS[kind]
+    return getattr(importlib.import_module(f"{__package__}.{module}"), function)(file, options)
+
+
+def survey(split: Split) -> Split:
+    """Scans a split for what only the whole input can decide, if its format needs that."""
+    try:
+        return split.surveyed()
+    except DataError:
+        split.file.check_unchanged()
+        raise
+
+
+def settle(splits: Iterable[Split]) -> list[Split]:
+    """Checks declared counts, numbers lines on, and decides once whether ids are text."""
+    ordered = sorted(splits, key=lambda split: (split.file.index, split.start))
+    settled: list[Split] = []
+    for _, group in itertools.groupby(ordered, key=lambda split: split.file.index):
+        pieces = list(group)
+        settled += pieces[0].settle_file(pieces)
+    if not settled:
+        return []
+    _check_tables_agree(settled)
+    text = settled[0].options.text_ids(
+        (any(split.text[0] for split in settled), any(split.text[1] for split in settled))
+    )
+    first_cols = itertools.accumulate((split.observations for split in settled), initial=0)
+    most = max(sum(split.size for split in settled) // 2, _READ_AHEAD_BYTES)
+    return [
+        replace(split, text=text, first_col=first_col, alone=split.size > most)
+        for split, first_col in zip(settled, first_cols, strict=False)
+    ]
+
+
+def plan_splits(patterns: Sequence[str], options: ReadOptions) -> list[Split]:
+    files = find_files(patterns, options)
+    return settle(survey(split) for file in files for split in split_file(file, options))
+
+
+def _check_tables_agree(splits: Sequence[Split]) -> None:
+    """Columns that were taken by their order must mean the same in every file."""
+    paths = {split.roles: split.path for split in reversed(splits) if split.roles}
+    for (later, later_path), (earlier, path) in itertools.combinations(paths.items(), 2):
+        if problem := disagreement(earlier, later):
+            raise DataError(
+                f"{path} and {later_path} do not agree: {problem}. "
+                "Name the columns to read with --columns, or give the files one header."
+            )

@@ -1,0 +1,61 @@
+"""What happens to a bad record: an error that names it, or a count."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import Block
+from beam_sketch.core.errors import DataError
+
+
+class Screen:
+    """Collects the faults in one batch of records, so that the earliest is the one reported.
+
+    Args:
+        place: names the file and the line or row group of the record at an index.
+        skip_invalid: drop bad records. None where the user has no such option.
+    """
+
+    def __init__(self, place: Callable[[int], str], skip_invalid: bool | None) -> None:
+        self.place, self.skip_invalid = place, skip_invalid
+        self._faults: list[tuple[NDArray[np.bool_], Callable[[int], str]]] = []
+
+    def reject(self, bad: NDArray[np.bool_], cause: Callable[[int], str]) -> None:
+        """Marks records as bad. `cause` gives whole sentences about the one at an index."""
+        if bad.any():
+            self._faults.append((bad, cause))
+
+    def narrowed(self, indices: NDArray[np.intp]) -> Screen:
+        """A screen for the records at these indices, which must include every bad one."""
+        self.check()
+        narrow = Screen(self.place, self.skip_invalid)
+        narrow._faults = [(bad[indices], cause) for bad, cause in self._faults]
+        return narrow
+
+    def check(self) -> None:
+        """Raises the earliest fault, unless bad records are to be dropped."""
+        if self._faults and not self.skip_invalid:
+            bad, cause = min(self._faults, key=lambda fault: int(fault[0].argmax()))
+            index = int(bad.argmax())
+            mend = "" if self.skip_invalid is None else " --skip-invalid drops such records."
+            raise DataError(f"{self.place(index)}: {cause(index)}{mend}")
+
+    def passed(self, block: Block) -> Block:
+        """The block, whose entries are the records of the batch, without the bad ones."""
+        self.check()
+        if not self._faults:
+            return block
+        good = ~np.logical_or.reduce([bad for bad, _ in self._faults])
+        kept = block.take(good)
+        kept.skipped = len(block) - len(kept)
+        return kept
+
+
+def shown(cell: object) -> str:
+    """A cell or a line, short enough for a message."""
+    if isinstance(cell, str):
+        return repr(cell if len(cell) <= 60 else cell[:57] + "...")
+    return str(cell)

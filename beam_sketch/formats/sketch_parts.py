@@ -1,0 +1,57 @@
+"""A stored sketch as input, so that sketches can be merged or made smaller."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from beam_sketch.core.blocks import Block
+from beam_sketch.formats import splits
+from beam_sketch.formats.arrow import check_types, to_block
+from beam_sketch.formats.files import InputFile
+from beam_sketch.formats.manifest import read_part_bytes
+from beam_sketch.formats.options import ReadOptions
+from beam_sketch.formats.screen import Screen
+from beam_sketch.formats.splits import Split
+
+_COLUMNS = ["row", "col", "value"]
+
+
+def _verified(file: InputFile) -> pq.ParquetFile:
+    assert file.part is not None
+    data = read_part_bytes(file.part.folder, dict(file.part.listing))
+    return pq.ParquetFile(pa.BufferReader(data), pre_buffer=False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class PartSplit(Split):
+    has_entries: bool
+
+    def read(self, spare_axis: int | None) -> Iterator[Block]:
+        if not self.has_entries:
+            return
+        reader = _verified(self.file)
+        for batch in reader.iter_batches(splits.BATCH_ENTRIES, columns=_COLUMNS, use_threads=False):
+            screen = Screen(lambda _: self.path, self.options.skip_invalid)
+            yield to_block([batch.column(name) for name in _COLUMNS], self.text, screen)
+
+
+def split_part(file: InputFile, options: ReadOptions) -> list[Split]:
+    assert file.part is not None
+    text, has_entries = (False, False), False
+    if file.part.listing and (reader := _verified(file)).metadata.num_rows:
+        fields = [reader.schema_arrow.field(name) for name in _COLUMNS]
+        text, has_entries = check_types(fields, file.path), True
+    return [
+        PartSplit(
+            file=file,
+            options=options,
+            size=file.size,
+            text=text,
+            shape=file.part.shape,
+            has_entries=has_entries,
+        )
+    ]

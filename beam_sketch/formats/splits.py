@@ -1,0 +1,103 @@
+"""Splits: small descriptions of a piece of a file, which load their own blocks."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+import numpy as np
+
+from beam_sketch.core.blocks import Block, Source, is_text
+from beam_sketch.core.errors import DataError
+from beam_sketch.formats.arrow import labels_of_integers
+from beam_sketch.formats.columns import Roles
+from beam_sketch.formats.files import InputFile
+from beam_sketch.formats.options import ReadOptions
+from beam_sketch.formats.streams import read_ahead
+
+# How much one split covers: bytes of a text or .npy file, or records of a Parquet file.
+SPLIT_BYTES = 32 << 20
+SPLIT_RECORDS = 4 << 20
+# Entries in a block that a reader cuts: few enough to stay in cache for the sampler.
+BATCH_ENTRIES = 1 << 16
+
+
+@dataclass(frozen=True, kw_only=True)
+class Split(Source):
+    """A piece of a file. A format subclasses it and gives `read`.
+
+    Rows and columns here are those of the file, before `options.transpose`.
+
+    Attributes:
+        size: the bytes on disk that it covers.
+        start: where it begins, in the format's own unit. Orders the splits of a file.
+        text: whether the row ids and the column ids are text.
+        shape: what the file declares, or 0.
+        roles: the columns that were chosen, where the file is a table.
+        observations: how many columns it holds, where they have no ids but are numbered on.
+        first_col: the number of the first of those.
+        alone: it is most of the input, so a spare core can decode ahead of the caller.
+    """
+
+    file: InputFile
+    options: ReadOptions
+    size: int
+    start: int = 0
+    text: tuple[bool, bool] = (False, False)
+    shape: tuple[int, int] = (0, 0)
+    roles: Roles | None = None
+    observations: int = 0
+    first_col: int = 0
+    alone: bool = False
+
+    @property
+    def path(self) -> str:
+        return self.file.path
+
+    def read(self, spare_axis: int | None) -> Iterator[Block]:
+        """The valid entries. The ids on `spare_axis` may be left out, as `Source` allows."""
+        raise NotImplementedError
+
+    def surveyed(self) -> Self:
+        """This split, with whatever `settle` must know of its content."""
+        return self
+
+    @classmethod
+    def settle_file(cls, splits: Sequence[Self]) -> Sequence[Self]:
+        """The surveyed splits of one file, in order, once each has learnt from the others."""
+        return splits
+
+    def blocks(self, rows_only: bool = False) -> Iterator[Block]:
+        self.file.check_unchanged()
+        spare_axis = (0 if self.options.transpose else 1) if rows_only else None
+        blocks = map(self._finished, self.read(spare_axis))
+        empty = True
+        try:
+            for block in read_ahead(blocks, 4) if self.alone else blocks:
+                if len(block) or block.skipped:
+                    empty = False
+                    yield block
+        except DataError:
+            # A file that is being rewritten looks damaged, which is not the cause.
+            self.file.check_unchanged()
+            raise
+        self.file.check_unchanged()
+        if empty:
+            yield self._finished(Block.empty())
+
+    def _finished(self, block: Block) -> Block:
+        ids, keys = [block.row, block.col], list(block._keys)
+        for axis in (0, 1):
+            if self.text[axis] and not is_text(ids[axis]):
+                ids[axis], keys[axis] = labels_of_integers(ids[axis])
+        cols = self.first_col + self.observations if self.observations else self.shape[1]
+        block = Block(
+            ids[0],
+            ids[1],
+            np.ascontiguousarray(block.value),
+            shape=(0 if self.text[0] else self.shape[0], 0 if self.text[1] else cols),
+            skipped=block.skipped,
+            _keys=(keys[0], keys[1]),
+        )
+        return block.transposed() if self.options.transpose else block

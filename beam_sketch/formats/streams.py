@@ -1,0 +1,67 @@
+"""The bytes of an input file: opened, decompressed and read ahead."""
+
+from __future__ import annotations
+
+import contextlib
+import re
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any, BinaryIO, TypeVar
+
+import pyarrow as pa
+
+from beam_sketch.core.errors import DataError
+from beam_sketch.formats import filesystem
+from beam_sketch.formats.files import InputFile
+
+T = TypeVar("T")
+
+_CODECS = {
+    "gzip": re.compile(rb"\x1f\x8b"),
+    "bz2": re.compile(rb"BZh[1-9](1AY&SY|\x17rE8P\x90)"),
+    # A parallel zstd starts with a frame that decoders skip.
+    "zstd": re.compile(rb"\x28\xb5\x2f\xfd|[\x50-\x5f]\x2a\x4d\x18"),
+}
+
+
+def open_raw(file: InputFile) -> BinaryIO:
+    try:
+        return filesystem.open_read(file.path)
+    except (FileNotFoundError, PermissionError) as error:
+        raise DataError(f"cannot read {file.path}: {error.strerror or error}.") from None
+
+
+def codec_of(start: bytes) -> str | None:
+    return next((name for name, magic in _CODECS.items() if magic.match(start)), None)
+
+
+@contextlib.contextmanager
+def open_content(file: InputFile, codec: str | None) -> Iterator[Any]:
+    """The decompressed bytes. Only those of an uncompressed file can seek."""
+    with open_raw(file) as raw:
+        if codec is None:
+            yield raw
+            return
+        try:
+            with pa.CompressedInputStream(raw, codec) as stream:
+                yield stream
+        except OSError as error:
+            if isinstance(error, DataError) or error.errno is not None:
+                raise
+            raise DataError(
+                f"{file.path}: the {codec} data is truncated or damaged ({str(error).strip()}). "
+                "Copy or download the file again."
+            ) from None
+
+
+def read_ahead(items: Iterator[T], batch: int = 2) -> Iterator[T]:
+    """The same items, while a thread makes the next `batch` of them."""
+
+    def next_batch() -> list[T]:
+        return [item for _, item in zip(range(batch), items, strict=False)]
+
+    with ThreadPoolExecutor(1, thread_name_prefix="read-ahead") as pool:
+        coming = pool.submit(next_batch)
+        while ready := coming.result():
+            coming = pool.submit(next_batch)
+            yield from ready
