@@ -18,6 +18,8 @@ from beam_sketch.formats.quotes import Quotes, line_feeds
 
 _SPACE, _TAB, _LINE_FEED = b" \t\n"
 _UNIT_SEPARATOR = "\x1f"
+# White space but for the line feed, which within quotes is part of the cell.
+_PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))).replace("\n", "")
 
 
 def parse_clean(
@@ -40,10 +42,27 @@ def parse_clean(
         if quoted or _UNIT_SEPARATOR.encode() in data:
             return None
         data, delimiter = data.replace(b"::", _UNIT_SEPARATOR.encode()), _UNIT_SEPARATOR
-    elif delimiter == " " and (b"\t" in data or _is_padded(data)):
-        if quoted:
-            return None
-        data = _single_spaced(data)
+    elif delimiter == " ":
+        # Where Arrow converts every column, a doubled space fails by itself as an empty cell.
+        hopeful = len(types) == width and b"\t" not in data and not _is_padded(data[:1024])
+        if hopeful and (columns := _parse(data, chunk.lines, " ", width, types, decimal)):
+            return columns
+        if b"\t" in data or _is_padded(data):
+            if quoted:
+                return None
+            data = _single_spaced(data)
+    return _parse(data, chunk.lines, delimiter, width, types, decimal)
+
+
+def _parse(
+    data: bytes,
+    lines: int,
+    delimiter: str,
+    width: int,
+    types: Mapping[int, pa.DataType],
+    decimal: str | None,
+) -> list[pa.Array] | None:
+    quoted = b'"' in data
     names = [str(position) for position in range(width)]
     # Arrow's threads may let go of their input while Python exits, so it must not be Python's.
     buffer = pa.allocate_buffer(len(data))
@@ -67,7 +86,7 @@ def parse_clean(
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != chunk.lines:
+    if table.num_rows != lines:
         return None
     return [
         column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
@@ -175,7 +194,7 @@ def _cut_at(
 def _unquoted(cells: pa.Array) -> pa.Array:
     quoted = from_numpy(matches(cells, '"(?:[^"]|"")*"'))
     inner = pc.replace_substring(pc.utf8_slice_codeunits(cells, 1, -1), '""', '"')
-    return pc.if_else(quoted, pc.utf8_trim_whitespace(inner), cells)
+    return pc.if_else(quoted, pc.utf8_trim(inner, _PADDING), cells)
 
 
 def starts_with(cells: pa.Array, prefix: str) -> NDArray[np.bool_]:

@@ -17,6 +17,7 @@ from beam_sketch.formats.arrow import AXES, to_block
 from beam_sketch.formats.buffers import to_numpy
 from beam_sketch.formats.cells import Records
 from beam_sketch.formats.columns import choose_roles, is_axis_name, partition_of
+from beam_sketch.formats.digit_scan import holds_plain_integers
 from beam_sketch.formats.files import InputFile
 from beam_sketch.formats.layout import sniff_layout
 from beam_sketch.formats.lines import Chunk
@@ -25,18 +26,18 @@ from beam_sketch.formats.options import ReadOptions
 from beam_sketch.formats.quotes import Quotes
 from beam_sketch.formats.screen import Screen
 from beam_sketch.formats.splits import Split
-from beam_sketch.formats.text_table import TextTable
+from beam_sketch.formats.text_table import TOTALS, TextTable, reject_totals
 
-_SHORT_ID = "0|[1-9][0-9]{0,17}"
 _LONG_ID = "|".join(
     f"{str(MAX_ID)[:at]}[{int(not at)}-{int(digit) - 1}][0-9]{{{18 - at}}}"
     for at, digit in enumerate(str(MAX_ID))
     if digit != "0"
 )
-# Cheap proofs that a column holds no label, the likeliest first.
-_NO_LABEL = (_SHORT_ID, rf" *(?:{_SHORT_ID}|{_LONG_ID})(?:\.[0-9]+(?:[eE][-+][0-9]+)?)? *")
+_NO_LABEL = rf" *(?:0|[1-9][0-9]{{0,17}}|{_LONG_ID})(?:\.[0-9]+(?:[eE][-+][0-9]+)?)? *"
 # Among integers these are mistakes, such as a missing id or a row of totals, and not labels.
-_NOT_A_LABEL = rf"{NUMBER}|{MISSING}|[#%]+[0-9]*|(?i:(?:grand |sub)?totals?|sum|summe|gesamt):?"
+_NOT_A_LABEL = (
+    rf"{NUMBER}|{MISSING}|(?i:{TOTALS})|[０-９]+|[#%]+[0-9]*|#(?:DIV/0|NULL|NUM|REF|VALUE)!|#NAME\?"
+)
 
 
 def _are_labels(cells: pa.Array) -> NDArray[np.bool_]:
@@ -68,7 +69,7 @@ class DelimitedSplit(TextTable):
 
     def learn(self, chunk: Chunk, quotes: Quotes | None) -> Self:
         open_axes = [axis for axis in (0, 1) if not self.text[axis] and not self.options.ids]
-        if not open_axes or any(self._proves(chunk, open_axes, proof) for proof in _NO_LABEL):
+        if not open_axes or self._surely_no_label(chunk.data, open_axes):
             return self
         records = self.records(chunk, quotes)
         columns = [records.column(position) for position in self.positions]
@@ -81,15 +82,21 @@ class DelimitedSplit(TextTable):
         )
         return replace(self, text=(row, col))
 
-    def _proves(self, chunk: Chunk, axes: list[int], proof: str) -> bool:
-        """Whether the ids on these axes all match, by one pass of an automaton over the bytes."""
+    def _surely_no_label(self, data: bytes, axes: list[int]) -> bool:
+        """Two scans of the bytes, either of which spares the survey from cutting cells."""
         positions = [self.positions[axis] for axis in axes]
+        delimiter = self.layout.delimiter
+        simple = (
+            len(delimiter) == 1 and b'"' not in data and (delimiter != " " or b"\t" not in data)
+        )
+        if simple and holds_plain_integers(data, delimiter, positions):
+            return True
         separator = self.separator_pattern
         cells = separator.join(
-            f'(?:{proof}|"(?:{proof})")' if position in positions else self.cell_pattern
+            f'(?:{_NO_LABEL}|"{_NO_LABEL}")' if position in positions else self.cell_pattern
             for position in range(max(positions) + 1)
         )
-        return occurs(chunk.data, rf"^(?:(?: *{cells}(?:{separator}[^\n]*)?)?\n)*$")
+        return occurs(data, rf"^(?:(?: *{cells}(?:{separator}[^\n]*)?)?\n)*$")
 
     def are_marked_records(self, records: Records, spaced: NDArray[np.bool_]) -> NDArray[np.bool_]:
         if len(self.positions) < 3:
@@ -115,8 +122,10 @@ class DelimitedSplit(TextTable):
         return all(name and not name.isdecimal() and name.encode() in chunk.data for name in names)
 
     def read(self, spare_axis: int | None) -> Iterator[Block]:
-        for chunk, quotes in self.whole_records(self.chunks()):
-            columns, screen = self._clean(chunk, quotes) or self._untidy(chunk, quotes)
+        for chunk, quotes, totals in self.chunks_to_read():
+            totals = totals and not self.options.ids
+            clean = None if totals else self._clean(chunk, quotes)
+            columns, screen = clean or self._untidy(chunk, quotes, totals)
             yield to_block(columns, self.text, screen, self.decimal)
 
     def _clean(self, chunk: Chunk, quotes: Quotes | None) -> tuple[list[pa.Array], Screen] | None:
@@ -134,18 +143,22 @@ class DelimitedSplit(TextTable):
                     return None
         return columns, screen
 
-    def _untidy(self, chunk: Chunk, quotes: Quotes | None) -> tuple[list[pa.Array], Screen]:
+    def _untidy(
+        self, chunk: Chunk, quotes: Quotes | None, totals: bool
+    ) -> tuple[list[pa.Array], Screen]:
         records = self.records(chunk, quotes)
         screen = Screen(
             lambda at: f"{self.path}, line {records.line[at]}", self.options.skip_invalid
         )
+        if totals:
+            reject_totals(screen, records, "Remove it, or pass --ids if it is a record.")
         screen.reject(~self.well_formed(records), lambda at: self.wrong_width(chunk, records, at))
         columns = [records.column(position) for position in self.positions]
         for axis, ids in zip(AXES, columns, strict=False):
             screen.reject(lengths(ids) == 0, lambda _, axis=axis: f"the {axis} id is missing.")  # type: ignore[misc]
             if quotes:
                 # Two stray quotes can make one label of all the records between them.
-                swallowed = matches(ids, rf"(?s).*{self.separator_pattern}{NUMBER}\n.*")
+                swallowed = matches(ids, rf"(?s).*{self.separator_pattern}{NUMBER}\n.*|{NUMBER}\n")
                 if swallowed.any():
                     raise self.stray_quote(records.line[swallowed.argmax()])
         return columns, screen

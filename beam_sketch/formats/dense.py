@@ -26,7 +26,7 @@ from beam_sketch.formats.parquet import RowGroups, footer, group_ranges, schema_
 from beam_sketch.formats.quotes import Quotes
 from beam_sketch.formats.screen import Screen, shown
 from beam_sketch.formats.splits import Split
-from beam_sketch.formats.text_table import TextTable, has_marked_line
+from beam_sketch.formats.text_table import TextTable, has_marked_line, reject_totals
 
 # Past this, Arrow's cost for each column of a chunk outweighs its speed for each cell.
 _MAX_TYPED_COLUMNS = 2048
@@ -93,10 +93,10 @@ class DenseText(TextTable):
         assert self.roles is not None
         types = dict.fromkeys(self.roles.positions, pa.float64())
         first_col = self.first_col
-        for chunk, quotes in self.whole_records(self.chunks()):
+        for chunk, quotes, totals in self.chunks_to_read():
             parsed = (
                 self.clean_columns(chunk, quotes, types)
-                if len(types) <= _MAX_TYPED_COLUMNS
+                if len(types) <= _MAX_TYPED_COLUMNS and not totals
                 else None
             )
             values = np.column_stack([to_numpy(column) for column in parsed[0]]) if parsed else None
@@ -105,19 +105,22 @@ class DenseText(TextTable):
                 block = Block(feature.copy(), first_col + observation, values[observation, feature])
                 count = chunk.lines
             else:
-                block, count = self._untidy(chunk, quotes, first_col)
+                block, count = self._untidy(chunk, quotes, first_col, totals)
             yield block
             first_col += count
 
-    def _untidy(self, chunk: Chunk, quotes: Quotes | None, first_col: int) -> tuple[Block, int]:
+    def _untidy(
+        self, chunk: Chunk, quotes: Quotes | None, first_col: int, totals: bool
+    ) -> tuple[Block, int]:
         """The entries, and the number of lines. A misshapen line is dropped whole."""
         assert self.roles is not None
         width, skip = len(self.roles.positions), self.options.skip_invalid
         every = self.records(chunk, quotes)
         lines = Screen(lambda at: f"{self.path}, line {every.line[at]}", skip)
-        lines.reject(
-            ~(whole := self.well_formed(every)), lambda at: self.wrong_width(chunk, every, at)
-        )
+        whole = self.well_formed(every)
+        lines.reject(~whole, lambda at: self.wrong_width(chunk, every, at))
+        if totals:
+            whole = whole & ~reject_totals(lines, every, "Remove it, or name it otherwise.")
         lines.check()
         records = every.where(whole)
         cells = records.columns(np.array(self.roles.positions))

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 from beam_sketch.core.errors import DataError, MissingFileError
 from beam_sketch.formats import filesystem
+from beam_sketch.formats.manifest import MANIFEST, read_manifest
 from beam_sketch.formats.options import ReadOptions
 
-_MANIFEST = "_sketch.json"
 _TENX_MATRIX = re.compile(r"matrix\.mtx(\.gz)?")
 _TENX_LABELS = re.compile(r"(^|[._-])(barcodes|features|genes)\.tsv(\.gz)?$")
 _NOT_DATA = re.compile(r"^[._]|\.(crc|md)$|_\$folder\$$|^(readme|licen[cs]e)(\.txt)?$", re.I)
@@ -109,7 +109,7 @@ def _is_below_hidden(path: str, pattern: str) -> bool:
 
 def _file_at(path: str) -> InputFile | None:
     if filesystem.is_remote(path):
-        return next((file for file in _remote_matches(glob.escape(path))), None)
+        return None if path.endswith("/") else next(iter(_remote_matches(glob.escape(path))), None)
     try:
         status = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -156,7 +156,7 @@ def _walk_local(folder: str, visited: set[str]) -> Iterator[InputFile]:
     visited.add(real)
     with os.scandir(folder) as entries:
         names = [entry.name + "/" * entry.is_dir() for entry in entries]
-    if _MANIFEST in names:
+    if MANIFEST in names:
         yield from _sketch_parts(folder)
         return
     for name in _wanted(names):
@@ -170,7 +170,7 @@ def _walk_local(folder: str, visited: set[str]) -> Iterator[InputFile]:
 
 
 def _walk_remote(folder: str, tree: dict[str, Any]) -> Iterator[InputFile]:
-    if _MANIFEST in tree:
+    if MANIFEST in tree:
         yield from _sketch_parts(folder)
         return
     for name in _wanted(list(tree)):
@@ -202,8 +202,6 @@ def _without_tenx_labels(files: list[InputFile]) -> list[InputFile]:
 
 
 def _sketch_parts(folder: str) -> Iterator[InputFile]:
-    from beam_sketch.formats.manifest import read_manifest
-
     manifest = read_manifest(folder)
     rows, cols = (length or 0 for length in manifest["shape"])
     for listing in manifest["parts"]:
@@ -212,8 +210,3 @@ def _sketch_parts(folder: str) -> Iterator[InputFile]:
         if file is None:
             raise DataError(f"{path} is missing from its sketch. Restore it, or sketch again.")
         yield replace(file, part=SketchPart(folder, tuple(listing.items()), (rows, cols)))
-    if not manifest["parts"]:
-        # The manifest stands in, so that an empty sketch still gives its shape.
-        file = _file_at(filesystem.join(folder, _MANIFEST))
-        assert file is not None
-        yield replace(file, part=SketchPart(folder, (), (rows, cols)))

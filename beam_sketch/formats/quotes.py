@@ -36,7 +36,8 @@ def find_quotes(data: bytes, delimiter: str) -> Quotes:
     is_edge = np.zeros(256, bool)
     is_edge[list(marks + b'"\n')] = True
     # The data ends in a line feed, which also serves as the byte before the first.
-    if is_edge[text[offsets[::2] - 1]].all() and is_edge[text[offsets[1::2] + 1]].all():
+    at_edges = is_edge[text[offsets[::2] - 1]].all() and is_edge[text[offsets[1::2] + 1]].all()
+    if at_edges and len(offsets) % 2 == 0:
         return Quotes(offsets, True)
     cell = rb'(?m)^[#%%] .*|(?:^|(?<=[%b])) *+("(?:[^"]++|"")*+)"?' % re.escape(marks)
     spans = np.array([found.span(1) for found in re.finditer(cell, data)], np.intp).ravel()
@@ -49,3 +50,9 @@ def line_feeds(data: bytes) -> NDArray[np.intp]:
 
 def spans_lines(data: bytes, quotes: Quotes) -> bool:
     return not quotes.outside(line_feeds(data)).all()
+
+
+def may_quote_numbers(data: bytes, quotes: Quotes) -> bool:
+    # Digits, signs, marks and spaces sort below every letter.
+    first = np.frombuffer(data, np.uint8)[quotes.offsets[::2] + 1]
+    return bool((first <= ord("9")).any()) or "−".encode() in data

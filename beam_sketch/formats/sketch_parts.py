@@ -28,11 +28,7 @@ def _verified(file: InputFile) -> pq.ParquetFile:
 
 @dataclass(frozen=True, kw_only=True)
 class PartSplit(Split):
-    has_entries: bool
-
     def read(self, spare_axis: int | None) -> Iterator[Block]:
-        if not self.has_entries:
-            return
         reader = _verified(self.file)
         for batch in reader.iter_batches(splits.BATCH_ENTRIES, columns=_COLUMNS, use_threads=False):
             screen = Screen(lambda _: self.path, self.options.skip_invalid)
@@ -41,17 +37,7 @@ class PartSplit(Split):
 
 def split_part(file: InputFile, options: ReadOptions) -> list[Split]:
     assert file.part is not None
-    text, has_entries = (False, False), False
-    if file.part.listing and (reader := _verified(file)).metadata.num_rows:
-        fields = [reader.schema_arrow.field(name) for name in _COLUMNS]
-        text, has_entries = check_types(fields, file.path), True
-    return [
-        PartSplit(
-            file=file,
-            options=options,
-            size=file.size,
-            text=text,
-            shape=file.part.shape,
-            has_entries=has_entries,
-        )
-    ]
+    reader = _verified(file)
+    fields = [reader.schema_arrow.field(name) for name in _COLUMNS]
+    text = check_types(fields, file.path) if reader.metadata.num_rows else (False, False)
+    return [PartSplit(file=file, options=options, size=file.size, text=text, shape=file.part.shape)]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 import re
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -17,11 +18,26 @@ from beam_sketch.formats.cells import Records, parse_clean, split_records, text_
 from beam_sketch.formats.layout import Layout
 from beam_sketch.formats.lines import Chunk, LineSplit
 from beam_sketch.formats.numerals import decisive, doubtful, lengths, matches, occurs
-from beam_sketch.formats.quotes import Quotes, find_quotes, line_feeds, spans_lines
+from beam_sketch.formats.quotes import (
+    Quotes,
+    find_quotes,
+    line_feeds,
+    may_quote_numbers,
+    spans_lines,
+)
 from beam_sketch.formats.screen import Screen, shown
 
+# Capitalised, since a list of words may well end in "total".
+TOTALS = "(?:(?:Grand |GRAND |Sub)?(?:Total|TOTAL)[sS]?|Grand total|Sum|SUM|Summe|Gesamt):?"
 # What a value can show about the decimal mark. With a question mark, it may group thousands.
 _SIGNS = {".": decisive("."), ",": decisive(","), ".?": doubtful("."), ",?": doubtful(",")}
+
+
+def reject_totals(screen: Screen, records: Records, mend: str) -> NDArray[np.bool_]:
+    """Rejects the last record, and gives a mask of it."""
+    last = np.arange(len(records)) == len(records) - 1
+    screen.reject(last, lambda _: f"the last line looks like a row of totals. {mend}")
+    return last
 
 
 def has_marked_line(data: bytes) -> bool:
@@ -37,12 +53,14 @@ class TextTable(LineSplit):
         signs: the keys of `_SIGNS` that the survey met.
         decimal: the file's decimal mark, if anything shows it.
         multiline: the survey met a quoted line break, so the file cannot be split by bytes.
+        ends_file: no later split has a line.
     """
 
     layout: Layout
     signs: frozenset[str] = frozenset()
     decimal: str | None = None
     multiline: bool = False
+    ends_file: bool = True
 
     @property
     def separator_pattern(self) -> str:
@@ -72,14 +90,15 @@ class TextTable(LineSplit):
         ):
             if quotes and self.stop is not None and spans_lines(chunk.data, quotes):
                 return replace(self, multiline=True)
-            split = replace(split.learn(chunk, quotes), signs=split._signs_with(chunk.data))
+            split = replace(split.learn(chunk, quotes), signs=split._signs_with(chunk.data, quotes))
         return split
 
-    def _signs_with(self, data: bytes) -> frozenset[str]:
+    def _signs_with(self, data: bytes, quotes: Quotes | None) -> frozenset[str]:
         if self.options.decimal or not self.before_value_pattern:
             return self.signs
         commas_split = self.layout.delimiter == ","
-        if commas_split and b'"' not in data:
+        if commas_split and not (quotes and may_quote_numbers(data, quotes)):
+            # No value can hold a comma, so there is nothing to tell a point from.
             return self.signs | {".?"} if b"." in data else self.signs
         sought = {}
         for sign, number in _SIGNS.items():
@@ -101,7 +120,11 @@ class TextTable(LineSplit):
             # Splits that began within quotes have surveyed nonsense.
             splits = [splits[0]._as_whole_file().surveyed()]
         decimal = splits[0]._decimal_mark(frozenset().union(*(split.signs for split in splits)))
-        return [replace(split, decimal=decimal) for split in super().settle_file(splits)]
+        last = max((split.start for split in splits if split.lines), default=0)
+        return [
+            replace(split, decimal=decimal, ends_file=split.start >= last)
+            for split in super().settle_file(splits)
+        ]
 
     def _as_whole_file(self) -> Self:
         return replace(
@@ -180,6 +203,17 @@ class TextTable(LineSplit):
                 yield chunk, quotes
         if held:
             raise self.stray_quote(held[0].first_line)
+
+    def chunks_to_read(self) -> Iterator[tuple[Chunk, Quotes | None, bool]]:
+        """Whole records, and whether the last of them is a row of totals that ends the file."""
+        chunks = itertools.chain(self.whole_records(self.chunks()), [None])
+        totals = re.compile(f' *"?{TOTALS}"? *{self.separator_pattern}'.encode())
+        for current, following in itertools.pairwise(chunks):
+            assert current is not None
+            chunk, quotes = current
+            is_last = following is None and self.ends_file
+            tail = chunk.data.rstrip(b"\n \t,;").rpartition(b"\n")[2] if is_last else b""
+            yield chunk, quotes, totals.match(tail) is not None
 
     def stray_quote(self, line: int) -> DataError:
         return DataError(
