@@ -18,6 +18,7 @@ from beam_sketch.formats.screen import Screen, shown
 AXES = ("row", "column")
 Labels = tuple[NDArray[np.object_], NDArray[np.int64]]
 
+_HASHED_BYTES = 1 << 18
 _TEXT_TYPES = (
     pa.string(),
     pa.large_string(),
@@ -202,7 +203,9 @@ def read_labels(array: pa.Array, axis: str, screen: Screen) -> Labels:
         missing = nulls(encoded)
         screen.reject(missing, lambda _: f"the {axis} id is missing (null).")
         codes = np.where(missing, len(labels) - 1, codes)
-    return labels.take(codes), hash_labels(labels).take(codes)
+    # Hashing takes many times the memory of the text, so long labels go in several lots.
+    lots = np.array_split(labels, min(1 + distinct.nbytes // _HASHED_BYTES, len(labels)))
+    return labels.take(codes), np.concatenate([hash_labels(lot) for lot in lots]).take(codes)
 
 
 def labels_of_integers(ids: NDArray[np.int64]) -> Labels:

@@ -143,9 +143,10 @@ def _by_name(plain: list[str]) -> tuple[int, ...] | None:
 
 
 def _could_be_triplet(plain: list[str]) -> bool:
-    """Rules out user,item,timestamp, and a narrow dense table such as gene,sample1,sample2."""
+    """Rules out user,item,timestamp and n,user,item, and a dense gene,sample1,sample2."""
     row, col, value = (re.sub(r"\d+$", "#", name) for name in plain)
-    return not _TIME.fullmatch(value) and not (col == value != row and col.endswith("#"))
+    is_no_quantity = _TIME.fullmatch(plain[2]) or _ENTITY.fullmatch(plain[2])
+    return not is_no_quantity and not (col == value != row and col.endswith("#"))
 
 
 def disagreement(one: Roles, other: Roles) -> str | None:

@@ -18,19 +18,16 @@ QUOTED = '"(?:[^"]++|"")*+"'
 
 
 class Row(NamedTuple):
-    """A line's cells without the empty ones at its end, and how many it had with them."""
+    """A line's cells without the empty ones at its end.
+
+    `padded` counts them with those, `filled` the ones that hold something, `numbers` the numbers.
+    """
 
     line: Line
     cells: list[str]
     padded: int
-
-    @property
-    def filled(self) -> int:
-        return sum(map(bool, self.cells))
-
-    @property
-    def numbers(self) -> int:
-        return sum(map(bool, map(is_number, self.cells)))
+    filled: int
+    numbers: int
 
 
 def is_marked(line: Line) -> bool:
@@ -55,7 +52,9 @@ def cut_row(line: Line, delimiter: str) -> Row:
     padded = len(cells)
     while cells and not cells[-1]:
         cells.pop()
-    return Row(line, cells, padded)
+    return Row(
+        line, cells, padded, len(cells) - cells.count(""), sum(map(bool, map(is_number, cells)))
+    )
 
 
 class Head:
@@ -67,7 +66,7 @@ class Head:
         self.path, self.options, self.delimiter, self.rows = path, options, delimiter, rows
         usual = [row for row in rows if row.padded == padded]
         self.width = max(len(row.cells) for row in usual)
-        self.records = [row for row in usual if any(map(is_number, row.cells))]
+        self.records = [row for row in usual if row.numbers]
         self.numeric = [
             2
             * sum(bool(is_number(cell)) for row in self.records for cell in row.cells[at : at + 1])
@@ -89,6 +88,18 @@ class Head:
         for row in self.rows[:first]:
             if not self._is_title(row):
                 break
+            if (
+                first is not None
+                and row.padded < self.width
+                and not row.numbers
+                and are_familiar(row.cells)
+            ):
+                record = self.rows[first].line
+                raise DataError(
+                    f"{self.path}, line {record.number}: expected {row.padded} cells, but found "
+                    f"{self.width} in {shown(record.text)}. Quote any cell that holds the "
+                    "delimiter, or give the header a name for each column."
+                )
             titles.append(row)
         return None, titles
 
@@ -142,10 +153,21 @@ class Head:
         if not 2 <= len(row.cells) == row.padded == self.width - 1 or row.numbers:
             return False
         index = [record.cells[0] for record in self.records]
+        quoted = row.line.text.startswith('"')
         if index == [str(number + 1) for number in range(len(index))]:
-            return self._are_names(row.cells) or row.line.text.startswith('"')
-        return self.width > 3 and (
-            self.delimiter != " " or row.line.text.startswith('"') or self._are_names(row.cells)
+            return (
+                quoted or self._are_names(row.cells) or (self.width > 3 and self.delimiter != " ")
+            )
+        # Unquoted decimal commas also give each record a cell more than the header.
+        named = not self.numeric[0] or all(
+            other.line.text.startswith('"') for other in self.records
+        )
+        distinct = len(set(index)) == len(index)
+        return (
+            self.width > 3
+            and named
+            and distinct
+            and (quoted or self._are_names(row.cells) or self.delimiter == "\t")
         )
 
     def _header_above(self, first: int) -> Row | None:

@@ -12,7 +12,6 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.formats.files import InputFile
 from beam_sketch.formats.header import MAX_COLUMNS, QUOTED, Head, Row, cut_row, is_marked
 from beam_sketch.formats.lines import Line, head_lines
-from beam_sketch.formats.numerals import is_number
 from beam_sketch.formats.options import ReadOptions
 
 _SAMPLE_LINES = 50
@@ -77,14 +76,16 @@ def sniff_layout(file: InputFile, options: ReadOptions) -> Layout | None:
 def _sample(lines: Iterator[Line]) -> tuple[list[Line], Line | None]:
     """The first records, and the comment just above them, which may name the columns."""
     sample: list[Line] = []
-    comment = None
+    comment, weight = None, 0.0
     for line in lines:
         if _PLAIN_COMMENT.match(line.text):
             comment = comment if sample else line
         elif line.text.strip():
             sample += _joined_within_quotes(line, lines)
             size = line.stop - sample[0].start
-            if len(sample) >= _SAMPLE_LINES or (len(sample) > 2 and size > _SAMPLE_BYTES):
+            # A long run of lines such as ##key=value must not crowd the records out.
+            weight += 0.05 if is_marked(line) else 1
+            if weight >= _SAMPLE_LINES or (len(sample) > 2 and size > _SAMPLE_BYTES):
                 break
     return sample, comment
 
@@ -102,7 +103,7 @@ def _joined_within_quotes(line: Line, lines: Iterator[Line]) -> list[Line]:
 
 def _usual_width(rows: Sequence[Row]) -> int:
     """The commonest width among the lines that hold a number, which titles seldom do."""
-    numbered = [row for row in rows if row.padded > 1 and any(map(is_number, row.cells))]
+    numbered = [row for row in rows if row.padded > 1 and row.numbers]
     counts = collections.Counter(
         row.padded for row in (numbered if len(numbered) * 3 >= len(rows) else rows)
     )

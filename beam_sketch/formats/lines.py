@@ -112,7 +112,8 @@ def _line_start(raw: BinaryIO, offset: int, limit: int) -> int:
         raw.seek(position)
         piece = raw.read(_HEAD_BYTES + 1)
         # The extra byte shows whether a line feed follows a carriage return.
-        if (end := _LINE_END.search(piece)) and end.start() < _HEAD_BYTES:
+        has_end = b"\n" in piece or b"\r" in piece
+        if has_end and (end := _LINE_END.search(piece)) and end.start() < _HEAD_BYTES:
             return min(position + end.end(), limit)
         position += _HEAD_BYTES
     return limit if offset else 0

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -42,7 +43,10 @@ def _opened(file: InputFile) -> Iterator[_Archive]:
     try:
         with open_raw(file) as raw, zipfile.ZipFile(raw) as members:
             yield _Archive(members, file.path)
-    except (zipfile.BadZipFile, zlib.error, EOFError, NotImplementedError) as error:
+    except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError, OSError) as error:
+        # A damaged offset makes zipfile seek to before the start of the file.
+        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+            raise
         raise DataError(
             f"{file.path}: the archive is truncated or damaged ({error}). Copy or save it again."
         ) from None

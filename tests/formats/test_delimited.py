@@ -45,6 +45,7 @@ TWINS = {
     "padded title": "Ratings,,\n,,\n" + TABLE + ",,\n\n",
     "title and no header": "Ratings\n" + BODY,
     "comments": '# one\n% two\n0,1,1.5\n#three\n# 9,9,9\n3,0,-2\n# a,"b\n12,7,1234.25\n',
+    "many comments": "##key=value\n" * 80 + TABLE,
     "header in a comment": "# col row value\n1 0 1.5\n0 3 -2\n7 12 1234.25\n",
     "header marked as a comment": "#col,row,value\n1,0,1.5\n0,3,-2\n7,12,1234.25\n",
     "trailing delimiters": TABLE.replace("\n", ",\n"),
@@ -121,6 +122,7 @@ def test_what_a_file_means(csv, content, expected):
         ),
         ("1::2::3::4\n", "--columns", {"columns": "2,1,3"}, [(2, 1, 3)]),
         ("user,item,timestamp\n1,2,3\n", "--columns", {"columns": "user,item"}, [(1, 2, 1)]),
+        ("n,user,item\n1,2,3\n", "--columns", {"columns": "user,item,n"}, [(2, 3, 1)]),
         ("gene,s1,s2\na,2,3\n", "--format dense", {"format": "dense"}, [(0, 0, 2), (1, 0, 3)]),
         ("0.5,2,0\n", "--format dense", {"format": "dense"}, [(0, 0, 0.5), (1, 0, 2)]),
         (
@@ -185,6 +187,12 @@ def test_a_bad_record_is_named_or_dropped(csv, line, cause):
 def test_a_bad_first_record_is_not_taken_for_a_title(csv, first):
     rest = "bo,ink,1\ncy,pad,2\n" if first.startswith("ann") else BODY
     assert "line 1" in refusal(csv(f"{first}\n{rest}"))
+
+
+def test_unquoted_decimal_commas_are_not_taken_for_an_index(csv):
+    assert "line 2: expected 3 cells, but found 4" in refusal(
+        csv("row,col,value\n4,2,1,5\n7,1,2,5\n")
+    )
 
 
 def test_the_earliest_fault_is_reported(csv):
