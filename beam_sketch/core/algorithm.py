@@ -5,12 +5,11 @@ from collections.abc import Iterable, Iterator
 from beam_sketch.core.blocks import Block, Source, concatenate
 from beam_sketch.core.cells import sum_duplicates
 from beam_sketch.core.finish import finish
-from beam_sketch.core.norms import Norms
 from beam_sketch.core.options import SketchOptions
 from beam_sketch.core.parts import SketchPart
-from beam_sketch.core.plan import plan_after_survey, plan_one_pass
+from beam_sketch.core.plan import Plan, plan_after_survey, plan_one_pass
 from beam_sketch.core.sampler import Sampler
-from beam_sketch.core.survey import Surveyor
+from beam_sketch.core.survey import Surveyor, collect_survey
 
 
 def _blocks(sources: Iterable[Source], rows_only: bool = False) -> Iterator[Block]:
@@ -21,21 +20,24 @@ def _blocks(sources: Iterable[Source], rows_only: bool = False) -> Iterator[Bloc
 def sketch_sources(
     sources: Iterable[Source],
     options: SketchOptions,
-    row_norms: Norms | None = None,
+    plan: Plan | None = None,
     *,
     window: object = None,
     sharded: bool = True,
 ) -> list[SketchPart]:
-    """The parts of the sketch. A two-pass method goes through `sources` twice."""
+    """The parts of the sketch. A two-pass method goes through `sources` twice.
+
+    `plan` is that of row norms given in advance, if any were.
+    """
     if options.sum_duplicates:
         sources = [sum_duplicates(concatenate(list(_blocks(sources))))]
     if (needs := options.rule.needs) and options.two_pass:
         surveyor = Surveyor(needs)
-        for block in _blocks(sources, rows_only=not needs.columns):
+        for block in _blocks(sources, needs.rows_only):
             surveyor.add(block)
-        plan = plan_after_survey(options, surveyor.survey(), sharded)
-    else:
-        plan = plan_one_pass(options, row_norms, sharded)
+        plan = plan_after_survey(options, collect_survey([surveyor]), sharded)
+    elif plan is None:
+        plan = plan_one_pass(options, None, sharded)
     sampler = Sampler(plan, window)
     for block in _blocks(sources):
         sampler.add(block)

@@ -29,6 +29,7 @@ IDENTICAL_RECORDS_ADVICE = (
 
 @dataclass(frozen=True)
 class Tally:
+    terms: Terms
     shard: int
     summary: Summary
     total: Fraction
@@ -40,6 +41,8 @@ class Tally:
 class Ruling:
     """What every shard is told. `cut` is None where there is nothing to sample."""
 
+    terms: Terms
+    tallied: bool
     info: dict[str, Any]
     cut: Any
 
@@ -47,19 +50,26 @@ class Ruling:
 def tally(reservoir: Reservoir) -> Tally:
     detail = reservoir.law.tally(reservoir.candidates(), reservoir.total, reservoir.floor)
     return Tally(
-        reservoir.shard or 0, reservoir.summary, reservoir.total, reservoir.eligible, detail
+        reservoir.terms,
+        reservoir.shard or 0,
+        reservoir.summary,
+        reservoir.total,
+        reservoir.eligible,
+        detail,
     )
 
 
 def rule(terms: Terms, tallies: Iterable[Tally], window: object = None) -> Ruling:
     tallies = sorted(tallies, key=lambda tally: tally.shard)
-    seen = tallies[0] if tallies else Tally(0, Summary(), Fraction(0), 0, None)
+    seen = tallies[0] if tallies else Tally(terms, 0, Summary(), Fraction(0), 0, None)
     _check_conservation(terms, tallies, seen)
+    if seen.summary.records and not seen.eligible:
+        raise DataError(f"a trim of {terms.options.trim:g} drops every entry. Give one below 1.")
     cut = None
     if seen.eligible:
         salt = derive_salt(salt_of(terms, window, "thin"), seen.summary.checksum)
         cut = law_of(terms).cut([tally.detail for tally in tallies], seen.eligible, salt)
-    return Ruling(_describe(terms, seen.summary), cut)
+    return Ruling(terms, bool(tallies), _describe(terms, seen.summary), cut)
 
 
 def _check_conservation(terms: Terms, tallies: list[Tally], seen: Tally) -> None:
@@ -112,7 +122,7 @@ def keep(reservoir: Reservoir, ruling: Ruling) -> SketchPart:
     if ruling.cut is None or not len(candidates):
         index = np.empty(0, np.int64)
         weights = {"count": index} if terms.options.replace else {"probability": np.empty(0)}
-        kept = Kept(index, np.empty(0), **weights)  # type: ignore[arg-type]
+        kept = Kept(index, np.empty(0), **weights)
     else:
         order, starts = sort_cells(candidates.records, candidates.u)
         candidates = candidates.take(order)

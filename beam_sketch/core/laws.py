@@ -149,13 +149,15 @@ class WithoutReplacement:
             return -math.inf
         ranks = np.sort(np.concatenate([tally.ranks for tally in tallies]))[::-1]
         place = self.samples - sum(tally.above for tally in tallies)
-        if place >= len(ranks):
+        if not 0 <= place < len(ranks):
             raise _came_up_short()
         threshold = ranks[place]
-        if not all(tally.floor <= threshold <= tally.ceiling for tally in tallies):
+        straddled = place > 0 and ranks[place - 1] == threshold  # by identical records
+        if straddled or not all(
+            np.less_equal(tally.floor, threshold) and np.less(threshold, tally.ceiling)
+            for tally in tallies
+        ):
             raise _came_up_short()
-        if place == self.samples and ranks[0] == threshold:
-            raise _came_up_short()  # one group of identical records fills the whole budget
         return threshold
 
     def _probability(self, candidates: Candidates, threshold: Any) -> NDArray[np.float64]:

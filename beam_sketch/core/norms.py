@@ -21,8 +21,8 @@ _COLUMN_BUCKET_BITS = 21
 _MAX_DIRECT_ID = 1 << 24
 
 
-def refuse_too_many_rows(rows: int, limit: int = MAX_ROWS) -> None:
-    if rows > limit:
+def refuse_too_many_rows(rows: int) -> None:
+    if rows > MAX_ROWS:
         raise DataError(
             f"the matrix has more than {MAX_ROWS:,} distinct rows, too many to send a weight for "
             "each to every worker. If the columns are fewer, use --transpose; "
@@ -53,12 +53,8 @@ class Norms:
         labels = None if self.labels is None else self.labels[which]
         return Norms(self.keys[which], self.values[which], labels)
 
-    def shards(self) -> Iterator[tuple[int, Norms]]:
-        if len(self):
-            shard = mix(self.keys) % np.uint64(NORM_SHARDS)
-            for number, where in enumerate(group_indices(shard, NORM_SHARDS)):
-                if where.size:
-                    yield number, self.take(where)
+    def shards(self) -> Iterator[Norms]:
+        return map(self.take, group_indices(mix(self.keys) % np.uint64(NORM_SHARDS), NORM_SHARDS))
 
 
 def add_norms(pieces: Sequence[Norms]) -> Norms:

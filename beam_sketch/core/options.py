@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import math
 import numbers
 import re
@@ -9,6 +10,7 @@ import secrets
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
+from typing import Any
 
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.methods import METHODS, Method, Tuning
@@ -47,6 +49,10 @@ def _within_limit(samples: int) -> int:
 
 def _is_number(value: object) -> bool:
     return isinstance(value, numbers.Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def _new_entropy() -> int:
+    return secrets.randbits(64)
 
 
 def check_seed(seed: object) -> int | None:
@@ -116,7 +122,7 @@ class SketchOptions:
             trim=float(DEFAULT_TRIM if trim is None else trim) if method == "l2-trim" else None,
             has_row_norms=has_row_norms,
             sum_duplicates=bool(sum_duplicates),
-            entropy=secrets.randbits(64) if seed is None else seed,
+            entropy=_new_entropy() if seed is None else seed,
         )
         if isinstance(options.budget, Fraction) and not options.two_pass:
             raise OptionError(
@@ -133,6 +139,24 @@ class SketchOptions:
     @property
     def two_pass(self) -> bool:
         return self.rule.needs is not None and not self.has_row_norms
+
+    def for_one_use(self) -> SketchOptions:
+        """Without a seed, two uses of one transform must not share even their `entropy`."""
+        return self if self.seed is not None else dataclasses.replace(self, entropy=_new_entropy())
+
+    def display_data(self) -> dict[str, Any]:
+        budget = self.budget
+        shown = {
+            "samples": f"{float(100 * budget):g}%" if isinstance(budget, Fraction) else budget,
+            "method": self.method + (" (biased)" if self.rule.biased else ""),
+            "delta": self.delta,
+            "seed": self.seed if self.seed is None or self.seed < 2**63 else str(self.seed),
+            "replace": self.replace,
+            "trim": self.trim,
+            "row_norms": self.has_row_norms,
+            "sum_duplicates": self.sum_duplicates,
+        }
+        return {name: value for name, value in shown.items() if value is not None}
 
     def tuning(self, records: int) -> Tuning:
         """The settings for a matrix of this many records."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from fractions import Fraction
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.norms import Norms, add_norms, refuse_too_many_rows
 from beam_sketch.core.options import SketchOptions
-from beam_sketch.core.survey import Survey, Totals
+from beam_sketch.core.survey import Survey, Totals, add_surveys
 from beam_sketch.core.weights import Weights
 
 # A candidate takes up to 40 bytes, so a shard stays well below 64 MB.
@@ -45,13 +46,17 @@ class Plan:
         bare = replace(
             self, weights=replace(self.weights, row_keys=keys[:0], row_factors=factors[:0])
         )
+        token = uuid.uuid4().hex
         for start in range(0, max(len(keys), 1), _PIECE_ROWS):
             rows = slice(start, start + _PIECE_ROWS)
-            yield PlanPiece(None if start else bare, keys[rows], factors[rows])
+            yield PlanPiece(token, None if start else bare, keys[rows], factors[rows])
 
 
 @dataclass(frozen=True, eq=False)
 class PlanPiece:
+    """`token` tells a worker that it has joined this plan before."""
+
+    token: str
     plan: Plan | None
     row_keys: NDArray[np.int64]
     row_factors: NDArray[np.float64]
@@ -95,3 +100,10 @@ def plan_one_pass(
     # Given norms say nothing of the total weight: only their ratios are trusted.
     weights = replace(weights, total=None, least_total=Fraction(0))
     return Plan(Terms(options, tuning.samples, _shards(tuning.samples, sharded)), weights)
+
+
+def plan_without_norms(options: SketchOptions, sharded: bool) -> Plan:
+    """The plan where no norms arrive: the method needs none, or there are none to be had."""
+    if options.two_pass:
+        return plan_after_survey(options, add_surveys([]), sharded)
+    return plan_one_pass(options, None, sharded)

@@ -84,10 +84,14 @@ class Reservoir:
             self._held, self._size, self._pruned = [candidates], len(candidates), True
         return candidates
 
+    def copy(self) -> Reservoir:
+        twin = copy.copy(self)
+        twin._held = list(self._held)
+        return twin
+
     def merged(self, other: Reservoir) -> Reservoir:
         """The reservoir of the entries of both. Neither changes."""
-        both = copy.copy(self)
-        both._held = list(self._held)
+        both = self.copy()
         both.summary += other.summary
         both.floor = higher(self.floor, other.floor)
         both.count_weight(other.total, other.eligible)
@@ -100,7 +104,7 @@ class Reservoir:
             group_indices(cell_shards(candidates.records, shards), shards) if shards > 1 else []
         )
         for number in range(shards):
-            shard = copy.copy(self)
+            shard = self.copy()
             piece = candidates.take(groups[number]) if groups else candidates
             shard.shard, shard._held, shard._size = number, [piece], len(piece)
             yield shard

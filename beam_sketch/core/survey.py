@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
 
 from beam_sketch.core.blocks import Block
+from beam_sketch.core.hashing import derive_salt, mix
 from beam_sketch.core.norms import NormAccumulator, Norms, add_norms, column_buckets
 from beam_sketch.core.rounding import scaled_magnitudes, scaled_total
 from beam_sketch.core.summary import Summary, summarise
@@ -18,12 +20,23 @@ SLICE_ENTRIES = 1 << 16
 
 @dataclass(frozen=True)
 class Needs:
-    """What to collect. `labels` keeps the text of text rows, which sampling can do without."""
+    """What to collect.
+
+    Attributes:
+        labels: keep the text of text rows, which sampling can do without.
+        column_fraction: estimate the norms from this share of the columns.
+    """
 
     rows: bool = False
     columns: bool = False
     squares: bool = False
     labels: bool = False
+    column_fraction: float = 1.0
+    column_seed: int = 0
+
+    @property
+    def rows_only(self) -> bool:
+        return not self.columns and self.column_fraction == 1
 
 
 @dataclass(frozen=True)
@@ -48,6 +61,25 @@ class Survey:
     rows: Norms
     columns: Norms
 
+    @property
+    def nbytes(self) -> int:
+        return self.rows.nbytes + self.columns.nbytes
+
+    def shards(self) -> Iterator[tuple[int, Survey]]:
+        """Pieces that `add_surveys` puts together again. An id always goes to the same one."""
+        pieces = zip(self.rows.shards(), self.columns.shards(), strict=True)
+        for number, (rows, columns) in enumerate(pieces):
+            if number == 0 or rows or columns:
+                yield number, Survey(Totals() if number else self.totals, rows, columns)
+
+
+def add_surveys(surveys: Sequence[Survey]) -> Survey:
+    return Survey(
+        sum((survey.totals for survey in surveys), Totals()),
+        add_norms([survey.rows for survey in surveys]),
+        add_norms([survey.columns for survey in surveys]),
+    )
+
 
 class Surveyor:
     """Takes blocks, and collects a `Survey` of them."""
@@ -67,6 +99,10 @@ class Surveyor:
                 self._add_records(records)
 
     def _add_records(self, records: Block) -> None:
+        if (fraction := self.needs.column_fraction) < 1:
+            salt = np.uint64(derive_salt("columns", self.needs.column_seed))
+            records = records.take(mix(records.col_key.view(np.uint64) ^ salt) < fraction * 2.0**64)
+            records.value /= fraction
         magnitudes = np.abs(records.value)
         if self.needs.rows:
             self.rows.add(records.row_key, magnitudes, records.row if self.needs.labels else None)
@@ -76,9 +112,12 @@ class Surveyor:
             scaled, exponent = scaled_magnitudes(magnitudes)
             self.squares += scaled_total(np.square(scaled, out=scaled), 2 * exponent)
 
-    def survey(self) -> Survey:
-        return Survey(
-            Totals(self.summary, self.squares, bundles=1),
-            add_norms(self.rows.pieces()),
-            add_norms(self.columns.pieces()),
-        )
+
+def collect_survey(surveyors: Sequence[Surveyor]) -> Survey:
+    """What the surveyors of one bundle saw between them."""
+    totals = (Totals(surveyor.summary, surveyor.squares) for surveyor in surveyors)
+    return Survey(
+        sum(totals, Totals(bundles=1)),
+        add_norms([piece for surveyor in surveyors for piece in surveyor.rows.pieces()]),
+        add_norms([piece for surveyor in surveyors for piece in surveyor.columns.pieces()]),
+    )

@@ -1,0 +1,29 @@
+"""Finds the cause of a failure, however a runner has wrapped it."""
+
+import re
+
+from beam_sketch.core.errors import DataError, OptionError
+
+# A remote worker's exception arrives as the text of its traceback.
+_OURS = re.compile(
+    r"beam_sketch\.[\w.]+Error: (.+?)(?: \[while running |\n\s*\n|\n\s+at |\n?\Z)", re.DOTALL
+)
+_ANY = re.compile(r"^[\w.]+(?:Error|Exception): .*", re.MULTILINE)
+
+
+def _without_step(message: str) -> str:
+    return message.partition(" [while running ")[0].strip()
+
+
+def explain(error: BaseException) -> str:
+    text = str(error)
+    if isinstance(error, DataError | OptionError):
+        return _without_step(text)
+    if match := _OURS.search(text):
+        return _without_step(match[1])
+    if isinstance(error, MemoryError):
+        return "out of memory. Ask for fewer samples, or run on a cluster with --runner."
+    if isinstance(error, OSError):
+        return f"{_without_step(text)}. Check the path, its permissions and the free space."
+    causes = _ANY.findall(text) or [f"{type(error).__name__}: {text}"]
+    return f"the job failed: {_without_step(causes[-1])[:1000]}\nAdd --verbose to see Beam's log."

@@ -1,0 +1,50 @@
+"""The arguments of every command that reads a matrix."""
+
+from __future__ import annotations
+
+import argparse
+import dataclasses
+from typing import Any
+
+from beam_sketch.formats.options import FORMATS, ReadOptions
+
+
+def add_input_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "inputs", nargs="+", metavar="INPUT", help="files, folders or globs that make up one matrix"
+    )
+    group = parser.add_argument_group("input options")
+    group.add_argument(
+        "--format", metavar="F", help=f"where content and name do not tell: {', '.join(FORMATS)}"
+    )
+    group.add_argument(
+        "--columns", metavar="ROW,COL,VALUE", help="which columns of a table hold the entries"
+    )
+    group.add_argument(
+        "--transpose",
+        action="store_true",
+        help="swap rows and columns; rows should be attributes, and columns observations",
+    )
+    group.add_argument(
+        "--skip-invalid", action="store_true", help="drop and count bad records instead of failing"
+    )
+    group.add_argument(
+        "--ids",
+        metavar="KIND",
+        help="integer or text, or one for rows and one for columns (text,integer)",
+    )
+    group.add_argument(
+        "--header",
+        action=argparse.BooleanOptionalAction,
+        help="whether the first line of a delimited file names its columns",
+    )
+    group.add_argument("--delimiter", metavar="D", help="one character, ::, tab or space")
+    group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
+    group.add_argument("--encoding", metavar="E", help="of text without a byte-order mark")
+
+
+def read_keywords(args: argparse.Namespace) -> dict[str, Any]:
+    """The input options, checked, as keywords for `ReadMatrix`."""
+    keywords = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
+    ReadOptions(**keywords)
+    return keywords

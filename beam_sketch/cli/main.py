@@ -1,0 +1,96 @@
+"""Parses the command line, runs a subcommand, and turns a failure into a few lines and a status."""
+
+from __future__ import annotations
+
+import argparse
+import difflib
+import gc
+import os
+import sys
+from collections.abc import Sequence
+
+from beam_sketch import __version__
+from beam_sketch.cli import demo, export, info, norms, sketch
+from beam_sketch.cli.failures import explain
+from beam_sketch.cli.runner import quiet_beam, split_beam_flags
+from beam_sketch.core.errors import OptionError
+
+# Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
+COMMANDS = {"sketch": sketch, "norms": norms, "info": info, "export": export, "demo": demo}
+
+
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    parser = argparse.ArgumentParser(
+        prog="beam-sketch",
+        description="Turn a matrix too big for memory into a small sparse one that is close to it "
+        "in spectral norm.",
+        epilog="Start with `beam-sketch demo`, or `beam-sketch COMMAND --help`. "
+        "Exit status: 0 done, 1 bad data or a failed job, 2 bad usage.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"beam-sketch {__version__}")
+    subparsers = parser.add_subparsers(dest="command", metavar="COMMAND", required=True)
+    for name, command in COMMANDS.items():
+        description = command.__doc__ or ""
+        subparser = subparsers.add_parser(
+            name,
+            help=description.partition("\n")[0].replace("%", "%%"),
+            description=description,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        command.add_arguments(subparser)
+        subparser.add_argument(
+            "--verbose", action="store_true", help="show Beam's log, and a traceback on failure"
+        )
+    return parser, subparsers.choices
+
+
+def parse(argv: Sequence[str]) -> argparse.Namespace:
+    parser, subparsers = _parsers()
+    if not argv or argv[0] not in subparsers:
+        return parser.parse_args(argv)  # prints the help, the version or the error, and exits
+    subparser, rest = subparsers[argv[0]], list(argv[1:])
+    own_flags = set(subparser._option_string_actions)
+    beam_flags: list[str] = []
+    if subparser.get_default("beam_flags") is not None:
+        rest, beam_flags = split_beam_flags(rest, own_flags)
+    args, unknown = subparser.parse_known_intermixed_args(rest)
+    if unknown:
+        close = difflib.get_close_matches(unknown[0].partition("=")[0], own_flags, n=1)
+        hint = f" Did you mean {close[0]}?" if close else ""
+        subparser.error(f"unrecognized arguments: {' '.join(unknown)}.{hint}")
+    args.command, args.beam_flags = argv[0], beam_flags
+    return args
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    args = parse(sys.argv[1:] if argv is None else argv)
+    try:
+        with quiet_beam(args.verbose):
+            COMMANDS[args.command].execute(args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        print("beam-sketch: interrupted.", file=sys.stderr)
+        return 130
+    except BrokenPipeError:
+        # The reader has what it wanted, as with `| head`. Python would fail again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    except Exception as error:
+        if args.verbose:
+            raise
+        print(f"beam-sketch: error: {explain(error)}", file=sys.stderr)
+        return 2 if isinstance(error, OptionError) else 1
+    return 0
+
+
+def run() -> None:
+    """The entry point of a process that runs one command."""
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    # Importing Beam makes a million lasting objects, which the collector would walk again and
+    # again, and once more on exit.
+    gc.set_threshold(200_000)
+    status = main()
+    gc.freeze()
+    sys.exit(status)

@@ -1,0 +1,144 @@
+"""Sketch a matrix from files into a folder of Parquet.
+
+examples:
+  beam-sketch sketch counts.mtx.gz -o out --samples 100000 --seed 7
+  beam-sketch sketch 'ratings/*.parquet' -o out --samples 5% --method balanced
+"""
+
+from __future__ import annotations
+
+import argparse
+import time
+from typing import Any
+
+from beam_sketch.cli import runner
+from beam_sketch.cli.input_options import add_input_arguments, read_keywords
+from beam_sketch.cli.progress import progress_bars
+from beam_sketch.cli.wording import describe_shape, describe_size, method_name, warn
+from beam_sketch.core.errors import DataError
+from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.core.methods import METHODS
+from beam_sketch.core.options import DEFAULT_DELTA, DEFAULT_TRIM
+from beam_sketch.core.parts import SketchPart
+from beam_sketch.formats.manifest import read_manifest
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the sketch folder")
+    parser.add_argument(
+        "--samples",
+        required=True,
+        metavar="N",
+        help="the budget: 250000, 1e6, 2M or, for a method with a first pass, 5%% of the entries",
+    )
+    methods = ", ".join(method_name(name) for name in METHODS)
+    parser.add_argument(
+        "--method",
+        default="bernstein",
+        metavar="M",
+        help=f"how entries are weighed: {methods}. The default is the first; "
+        "balanced is usually more accurate",
+    )
+    parser.add_argument(
+        "--seed", type=int, metavar="N", help="gives one sketch for one matrix, in any order"
+    )
+    parser.add_argument(
+        "--delta",
+        type=float,
+        default=DEFAULT_DELTA,
+        metavar="D",
+        help="the failure probability in bernstein's weights (default %(default)s)",
+    )
+    replacement = parser.add_mutually_exclusive_group()
+    replacement.add_argument(
+        "--without-replacement",
+        dest="replace",
+        action="store_const",
+        const=False,
+        help="keep exactly N entries, heavy ones exactly (the default for balanced and top)",
+    )
+    replacement.add_argument(
+        "--with-replacement",
+        dest="replace",
+        action="store_const",
+        const=True,
+        help="make N independent draws, as the paper does (the default otherwise)",
+    )
+    parser.add_argument(
+        "--trim",
+        type=float,
+        metavar="T",
+        help=f"l2-trim drops squares up to T times their mean (default {DEFAULT_TRIM})",
+    )
+    parser.add_argument(
+        "--row-norms", metavar="FILE", help="from `beam-sketch norms`; saves the first pass"
+    )
+    parser.add_argument(
+        "--sum-duplicates",
+        action="store_true",
+        help="first add up records of the same cell; this shuffles the whole matrix",
+    )
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace a sketch in DIR, once the new is whole"
+    )
+    runner.accept_beam_flags(parser)
+
+
+def empty_matrix_error(inputs: str, skipped: int) -> DataError:
+    if skipped:
+        return DataError(
+            f"{inputs} has no valid non-zero entry: {skipped:,} records were skipped. "
+            "Run without --skip-invalid to see why."
+        )
+    return DataError(
+        f"{inputs} is empty or all zero: there is no non-zero entry. "
+        "Check the path, and that --columns names the right value column."
+    )
+
+
+def name_inputs(inputs: list[str]) -> str:
+    return inputs[0] + (f" (with {len(inputs) - 1} more)" if len(inputs) > 1 else "")
+
+
+def _require_entries(part: SketchPart, inputs: str) -> SketchPart:
+    if not part.info["input_entries"]:
+        raise empty_matrix_error(inputs, part.info["skipped_records"])
+    return part
+
+
+def execute(args: argparse.Namespace) -> None:
+    started = time.monotonic()
+    import apache_beam as beam
+
+    from beam_sketch import ReadMatrix, SketchMatrix, WriteSketch
+    from beam_sketch.formats.stored import check_destination
+
+    read = ReadMatrix(args.inputs, **read_keywords(args))
+    names = ("method", "delta", "seed", "replace", "trim", "row_norms", "sum_duplicates")
+    sample = SketchMatrix(args.samples, **{name: getattr(args, name) for name in names})
+    write = WriteSketch(args.output, overwrite=args.overwrite)
+    options = runner.pipeline_options(args.beam_flags)
+    if not runner.only_builds_graph(options):
+        check_destination(args.output, args.overwrite)
+
+    with progress_bars(), runner.running_pipeline(options) as pipeline:
+        pipeline | read | sample | beam.Map(_require_entries, name_inputs(args.inputs)) | write
+
+    if runner.only_builds_graph(options):
+        print("Built the job's graph. Nothing was run.")
+    else:
+        _summarise(args.output, read_manifest(args.output), time.monotonic() - started)
+
+
+def _summarise(folder: str, info: dict[str, Any], seconds: float) -> None:
+    if info["identical_records"]:
+        warn(IDENTICAL_RECORDS_ADVICE)
+    print(f"Read {info['input_entries']:,} entries ({describe_shape(info)}) in {seconds:.1f} s.")
+    if info["skipped_records"]:
+        print(f"Skipped {info['skipped_records']:,} invalid records.")
+    print(
+        f"Kept {info['entries']:,} ({info['entries'] / info['input_entries']:.1%}) from "
+        f"{info['samples']:,} samples by {method_name(info['method'])}."
+    )
+    print(f"Wrote {folder}: {describe_size(info)}.")

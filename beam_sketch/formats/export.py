@@ -1,0 +1,99 @@
+"""A sketch as one file in a common format."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any, BinaryIO, Protocol
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import MAX_ID
+from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.formats import filesystem
+
+Shrink = str | float | None
+
+
+class Exportable(Protocol):
+    """What an export needs of a `Sketch`."""
+
+    info: dict[str, Any]
+
+    @property
+    def row_labels(self) -> NDArray | None: ...
+    @property
+    def col_labels(self) -> NDArray | None: ...
+    def to_arrow(self, *, shrink: Shrink = None) -> pa.Table: ...
+    def to_scipy(self, *, shrink: Shrink = None) -> Any: ...
+
+
+def _write_npz(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+    """The arrays that `scipy.sparse.load_npz` expects, and labels, which it passes over."""
+    matrix = sketch.to_scipy(shrink=shrink)
+    arrays: dict[str, Any] = {name: getattr(matrix, name) for name in ("data", "indices", "indptr")}
+    for name in ("row_labels", "col_labels"):
+        if (labels := getattr(sketch, name)) is not None:
+            if len(labels) * max(map(len, labels), default=0) > 1 << 28:
+                raise DataError(
+                    ".npz pads every label to the longest, which would take gigabytes here. "
+                    "Export to .parquet or .csv."
+                )
+            arrays[name] = labels.astype(str)
+    np.savez_compressed(file, format=b"csr", shape=matrix.shape, _is_array=True, **arrays)
+
+
+def _write_mtx(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+    rows, columns = sketch.info["shape"]
+    if rows is None or columns is None or max(rows, columns) > MAX_ID:
+        held = "text ids" if None in (rows, columns) else "the id 2^63 - 1, as it counts from 1"
+        raise DataError(f"Matrix Market cannot hold {held}. Export to .parquet or .csv.")
+    table = sketch.to_arrow(shrink=shrink)
+    file.write(b"%%MatrixMarket matrix coordinate real general\n")
+    file.write(f"{rows} {columns} {len(table)}\n".encode())
+    entries = {"row": pc.add(table["row"], 1), "col": pc.add(table["col"], 1)}
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=" ")
+    pyarrow.csv.write_csv(pa.table({**entries, "value": table["value"]}), file, options)
+
+
+def _write_csv(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+    table = sketch.to_arrow(shrink=shrink)
+    columns = {name: _inert(table[name]) for name in ("row", "col", "value")}
+    file.write(b"row,col,value\n")
+    pyarrow.csv.write_csv(pa.table(columns), file, pyarrow.csv.WriteOptions(include_header=False))
+
+
+def _inert(column: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Puts an apostrophe before text that a spreadsheet would run as a formula."""
+    if pa.types.is_integer(column.type) or pa.types.is_floating(column.type):
+        return column
+    return pc.replace_substring_regex(column, r"^(\s*[=+\-@]|[\t\r\n])", r"'\1", max_replacements=1)
+
+
+def _write_parquet(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+    pq.write_table(sketch.to_arrow(shrink=shrink), file, compression="zstd")
+
+
+WRITERS: dict[str, Callable[[Exportable, Shrink, BinaryIO], None]] = {
+    ".npz": _write_npz,
+    ".mtx": _write_mtx,
+    ".csv": _write_csv,
+    ".parquet": _write_parquet,
+}
+
+
+def export_suffix(path: str) -> str:
+    for suffix in WRITERS:
+        if path.lower().endswith(suffix):
+            return suffix
+    raise OptionError(f"cannot tell a format from {path}. End the name in {', '.join(WRITERS)}.")
+
+
+def export(sketch: Exportable, path: str, shrink: Shrink = None) -> None:
+    write = WRITERS[export_suffix(path)]
+    with filesystem.replacing(path) as file:
+        write(sketch, shrink, file)

@@ -1,0 +1,147 @@
+"""Writes a sketch folder, so that it holds a whole sketch, old or new, at every moment.
+
+Parts are staged in a hidden folder and then moved in, under names that no other content has.
+Replacing the manifest, one small file, switches from the old sketch to the new; only then do old
+parts go. Each step may be repeated, and none needs an atomic rename of more than one file.
+"""
+
+from __future__ import annotations
+
+import json
+import os
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+from beam_sketch.core.errors import DataError, OutputExistsError
+from beam_sketch.core.parts import SketchPart
+from beam_sketch.formats import filesystem
+from beam_sketch.formats.manifest import (
+    MANIFEST,
+    PART_NAME,
+    build_manifest,
+    checksum,
+    read_manifest,
+)
+from beam_sketch.formats.parts import encode_part
+
+STAGING = ".beam-sketch-staging"
+_SCRATCH_NAME = re.compile(r"\.[0-9a-f]{32}\.tmp")
+
+
+@dataclass(frozen=True)
+class StagedPart:
+    """A part that is written but not yet in the sketch. `listing` is its line in the manifest."""
+
+    folder: str
+    index: int
+    parts: int
+    info: dict[str, Any]
+    identical_records: int
+    listing: dict[str, Any]
+
+
+def _exists_error(folder: str) -> OutputExistsError:
+    return OutputExistsError(
+        f"{folder} already holds a sketch. Replace it with --overwrite (overwrite=True), "
+        "or choose another folder."
+    )
+
+
+def check_destination(folder: str, overwrite: bool) -> None:
+    """Refuses, before any work is done, a folder that the sketch could not go to."""
+    if filesystem.is_file(filesystem.join(folder, MANIFEST)):
+        if not overwrite:
+            raise _exists_error(folder)
+    else:
+        _check_vacant(folder)
+
+
+def _check_vacant(folder: str) -> None:
+    if not filesystem.is_remote(folder):
+        existing = os.path.abspath(folder)
+        while not os.path.lexists(existing):
+            existing = os.path.dirname(existing)
+        if not os.path.isdir(existing):
+            raise OutputExistsError(
+                f"cannot write to {folder}: {existing} is a file, and a sketch is a folder. "
+                "Choose another path."
+            )
+    for name in filesystem.names_under(folder, depth=1):
+        if re.fullmatch(r"part-.*\.parquet", name) and not PART_NAME.fullmatch(name):
+            raise OutputExistsError(
+                f"{folder} holds {name}, which is not from a sketch but would be read with its "
+                "parts. Choose another folder."
+            )
+
+
+def stage_part(folder: str, part: SketchPart) -> StagedPart:
+    data = encode_part(part)
+    digest = checksum(data)
+    name = f"part-{part.index:05d}-{digest[:16]}.parquet"
+    with filesystem.replacing(filesystem.join(folder, STAGING, name)) as file:
+        file.write(data)
+    listing = {"name": name, "entries": len(part), "bytes": len(data), "sha256": digest}
+    return StagedPart(folder, part.index, part.parts, part.info, part.identical_records, listing)
+
+
+def commit(staged: Iterable[StagedPart], overwrite: bool) -> dict[str, Any]:
+    """Makes the staged parts the sketch of their folder, and gives its manifest."""
+    parts = sorted(staged, key=lambda part: part.index)
+    folder, info = parts[0].folder, parts[0].info
+    staging = filesystem.join(folder, STAGING)
+    names = [part.listing["name"] for part in parts]
+    manifest = build_manifest(
+        info, [part.listing for part in parts], sum(part.identical_records for part in parts)
+    )
+    try:
+        if [part.index for part in parts] != list(range(parts[0].parts)) or any(
+            part.info != info for part in parts
+        ):
+            raise DataError(
+                f"cannot write {folder}: {len(parts)} parts arrived for a sketch of "
+                f"{parts[0].parts}. Give WriteSketch the whole output of one SketchMatrix."
+            )
+        old = _old_manifest(folder)
+        if old != manifest:  # otherwise this is a retry
+            check_destination(folder, overwrite)
+    except DataError:
+        _clear_staging(staging, only=names)
+        raise
+
+    for name in names:
+        source, target = filesystem.join(staging, name), filesystem.join(folder, name)
+        if filesystem.is_file(source) or not filesystem.is_file(target):
+            filesystem.move(source, target)
+    with filesystem.replacing(filesystem.join(folder, MANIFEST), staging) as file:
+        file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+
+    listed_before = {part["name"] for part in old["parts"]} if old else set()
+    for name in set(filesystem.names_under(folder, depth=1)) - set(names):
+        if name in listed_before or _is_our_part(folder, name):
+            filesystem.delete(filesystem.join(folder, name))
+    _clear_staging(staging)
+    return manifest
+
+
+def _old_manifest(folder: str) -> dict[str, Any] | None:
+    try:
+        return read_manifest(folder)
+    except DataError:
+        return None
+
+
+def _is_our_part(folder: str, name: str) -> bool:
+    """A part that a killed job left. Only our files carry their own checksum in their name."""
+    match = PART_NAME.fullmatch(name)
+    return match is not None and checksum(
+        filesystem.read_bytes(filesystem.join(folder, name))
+    ).startswith(match["digest"])
+
+
+def _clear_staging(staging: str, only: list[str] | None = None) -> None:
+    for name in filesystem.names_under(staging, depth=1) if only is None else only:
+        if PART_NAME.fullmatch(name) or _SCRATCH_NAME.fullmatch(name):
+            filesystem.delete(filesystem.join(staging, name))
+    filesystem.remove_if_empty(staging)

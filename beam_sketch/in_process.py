@@ -1,0 +1,48 @@
+"""Sketches a matrix that fits in memory, without Beam."""
+
+import warnings
+from typing import Any
+
+import numpy as np
+
+from beam_sketch.core.algorithm import sketch_sources
+from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.core.options import DEFAULT_DELTA, SketchOptions
+from beam_sketch.core.plan import plan_one_pass
+from beam_sketch.formats.memory import holds_many, sources_of
+from beam_sketch.formats.norms_file import load_norms
+from beam_sketch.result import Sketch, from_parts
+
+
+def sketch(
+    A: Any,
+    samples: int | float | str,
+    *,
+    method: str = "bernstein",
+    delta: float = DEFAULT_DELTA,
+    seed: int | None = None,
+    replace: bool | None = None,
+    trim: float | None = None,
+    row_norms: Any = None,
+    sum_duplicates: bool = False,
+) -> Sketch:
+    """Sketches a SciPy or NumPy matrix, or an Arrow table of entries.
+
+    The options are those of `SketchMatrix`, and the same seed gives the same sketch.
+    """
+    options = SketchOptions.checked(
+        samples,
+        method=method,
+        delta=delta,
+        seed=seed,
+        replace=replace,
+        trim=trim,
+        has_row_norms=row_norms is not None,
+        sum_duplicates=sum_duplicates,
+    )
+    plan = None if row_norms is None else plan_one_pass(options, load_norms(row_norms))
+    sources = list(sources_of(A if holds_many(A) else np.asarray(A)))
+    result = from_parts(sketch_sources(sources, options, plan))
+    if result.info["identical_records"]:
+        warnings.warn(IDENTICAL_RECORDS_ADVICE, stacklevel=2)
+    return result

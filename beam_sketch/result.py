@@ -1,0 +1,205 @@
+"""A finished sketch, in memory."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse.linalg import svds
+
+from beam_sketch.analysis.estimate import SampledEntries, check_shrink
+from beam_sketch.core.cells import number_ids
+from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.core.parts import SketchPart
+from beam_sketch.formats.manifest import read_manifest, read_part_bytes
+from beam_sketch.formats.parts import decode_part, part_to_arrow
+
+# The longest array that we make for a mere shape: 2 GB of float64.
+_MAX_LENGTH = 1 << 28
+
+
+class Sketch:
+    """A sparse matrix B that stands in for A. `load` and `sketch` make one.
+
+    Attributes:
+        info: the manifest, as a dict: `method`, `samples`, `seed`, `shape`, `entries` and more.
+    """
+
+    def __init__(self, info: dict[str, Any], table: pa.Table) -> None:
+        self.info = info
+        self._table = table
+
+    def __repr__(self) -> str:
+        method = self.info["method"] + (", biased" if self.info["biased"] else "")
+        rows, columns = self.shape
+        return f"<Sketch {rows} x {columns}, {len(self._table)} entries, {method}>"
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """That of `to_scipy()`: the input's or, for text ids, the labels that were sampled."""
+        rows, columns = (
+            len(self._numbered[axis][0]) if size is None else size
+            for axis, size in enumerate(self.info["shape"])
+        )
+        return rows, columns
+
+    @property
+    def row_labels(self) -> NDArray | None:
+        """The text of each row of `to_scipy()`, in sorted order; None for integer ids."""
+        return self._labels(0)
+
+    @property
+    def col_labels(self) -> NDArray | None:
+        """The text of each column of `to_scipy()`, in sorted order; None for integer ids."""
+        return self._labels(1)
+
+    @cached_property
+    def estimated_error(self) -> float | None:
+        """‖A − B‖₂ / ‖A‖₂, estimated from B alone. It is an estimate, not a bound.
+
+        None for a biased method, and where the sample is too thin to show ‖A‖₂.
+        """
+        if self.info["biased"] or not self._column("value").any():
+            return None
+        return self._entries.relative_error()
+
+    def to_arrow(self, *, shrink: str | float | None = None) -> pa.Table:
+        """The entries, with their own ids: `row`, `col`, `value`, and `count` or `probability`."""
+        table = self._table
+        if shrink is not None:
+            table = table.set_column(2, "value", pa.array(self._values(shrink)))
+        return table
+
+    def to_scipy(self, *, shrink: str | float | None = None) -> sparse.csr_array:
+        """B as a `csr_array`.
+
+        Args:
+            shrink: for a sketch drawn without replacement, γ from 0 to 1 reads an entry as
+                A_ij / probability**γ, which trades noise for bias. 1 is the stored, unbiased
+                sketch; "auto" takes the γ of least estimated error.
+        """
+        rows, columns = self.shape
+        if rows > _MAX_LENGTH or columns >= 2**63:
+            raise DataError(
+                f"a CSR matrix cannot hold the shape {rows:,} x {columns:,}: it takes memory for "
+                "every row, and ids below 2^63 - 1. Export to .parquet or .csv, or use to_arrow()."
+            )
+        ids = self._positions(0), self._positions(1)
+        return sparse.csr_array((self._values(shrink), ids), shape=self.shape)
+
+    def svd(
+        self, k: int, *, shrink: str | float | None = None
+    ) -> tuple[NDArray[np.float64], NDArray[np.float64], NDArray[np.float64]]:
+        """`U, s, Vt` for the k largest singular values of `to_scipy()`, largest first.
+
+        There are fewer than k where B has fewer non-empty rows or columns.
+        """
+        if not isinstance(k, int | np.integer) or k < 1:
+            raise OptionError(f"k must be a whole number from 1, not {k!r}.")
+        (_, row), (_, col) = self._numbered
+        value = self._values(shrink)
+        rows, columns = self.shape
+        k = min(k, row.max() + 1, col.max() + 1) if value.any() else 0
+        if max(rows, columns) * max(k, 1) > 4 * _MAX_LENGTH:
+            raise DataError(
+                f"singular vectors for the shape {rows:,} x {columns:,} do not fit in memory. "
+                "Take the entries from to_arrow(), and number the ids that occur."
+            )
+        left, singular, right = np.zeros((rows, k)), np.zeros(k), np.zeros((k, columns))
+        if k:
+            scale = np.abs(value).max()
+            u, singular, vt = _top_svd(sparse.csr_array((value / scale, (row, col))), k)
+            singular = singular * scale
+            left[np.unique(self._positions(0))] = u
+            right[:, np.unique(self._positions(1))] = vt
+        return left, singular, right
+
+    def _column(self, name: str) -> NDArray:
+        return self._table[name].to_numpy()
+
+    @cached_property
+    def _numbered(self) -> list[tuple[NDArray, NDArray]]:
+        """For each axis: the ids that occur, sorted, and each entry's place among them."""
+        numbered = []
+        for name in ("row", "col"):
+            codes = self._table[name].combine_chunks().dictionary_encode().indices.to_numpy()
+            numbered.append(number_ids(self._column(name), codes))
+        return numbered
+
+    def _labels(self, axis: int) -> NDArray | None:
+        return self._numbered[axis][0] if self.info["shape"][axis] is None else None
+
+    def _positions(self, axis: int) -> NDArray:
+        if self.info["shape"][axis] is None:
+            return self._numbered[axis][1]
+        return self._column(("row", "col")[axis])
+
+    @cached_property
+    def _entries(self) -> SampledEntries:
+        (_, row), (_, col) = self._numbered
+        noise = (
+            1 / self._column("count") if self.info["replace"] else 1 - self._column("probability")
+        )
+        return SampledEntries(row, col, self._column("value"), noise)
+
+    @cached_property
+    def _best_gamma(self) -> float:
+        if not self._column("value").any():
+            return 1.0
+        return self._entries.best_gamma(self._column("probability"))
+
+    def _values(self, shrink: str | float | None) -> NDArray[np.float64]:
+        if shrink is None:
+            return self._column("value")
+        gamma = check_shrink(shrink)
+        if self.info["replace"]:
+            raise OptionError(
+                "shrinking needs a sketch drawn without replacement. Sketch with "
+                "--without-replacement (replace=False) or --method balanced, or leave shrink out."
+            )
+        gamma = self._best_gamma if isinstance(gamma, str) else gamma
+        return self._column("value") * self._column("probability") ** (1 - gamma)
+
+
+def _top_svd(matrix: sparse.csr_array, k: int) -> tuple[NDArray, NDArray, NDArray]:
+    side = min(matrix.shape)
+    if side <= 2 * k + 1:  # ARPACK needs room, and the dense matrix is no larger than the result
+        u, singular, vt = np.linalg.svd(matrix.toarray(), full_matrices=False)
+    else:
+        u, singular, vt = svds(matrix, k, v0=np.random.default_rng(0).standard_normal(side))
+    order = np.argsort(-singular, kind="stable")[:k]
+    return u[:, order], singular[order], vt[order]
+
+
+def _from_tables(info: dict[str, Any], tables: Sequence[pa.Table]) -> Sketch:
+    table = pa.concat_tables(tables)
+    if len(tables) > 1:
+        table = table.sort_by([("row", "ascending"), ("col", "ascending")])
+    return Sketch(info, table)
+
+
+def from_parts(parts: Sequence[SketchPart]) -> Sketch:
+    info = {
+        **parts[0].info,
+        "entries": sum(map(len, parts)),
+        "identical_records": sum(part.identical_records for part in parts),
+    }
+    return _from_tables(info, [part_to_arrow(part) for part in parts])
+
+
+def load(path: str | os.PathLike[str]) -> Sketch:
+    """Opens a sketch folder, after checking each part against the manifest.
+
+    Raises:
+        DataError: there is no sketch, a part is missing or damaged, or the format is newer.
+    """
+    folder = os.fspath(path)
+    manifest = read_manifest(folder)
+    tables = [decode_part(read_part_bytes(folder, part)) for part in manifest["parts"]]
+    return _from_tables(manifest, tables)

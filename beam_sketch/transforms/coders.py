@@ -1,0 +1,96 @@
+"""One coder for all our elements, which are small records around NumPy arrays."""
+
+from __future__ import annotations
+
+import io
+import pickle
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import Block, Source, is_text
+from beam_sketch.core.hashing import hash_labels
+from beam_sketch.core.parts import SketchPart
+from beam_sketch.core.plan import PlanPiece
+from beam_sketch.core.reservoir import Reservoir
+from beam_sketch.core.survey import Survey
+
+
+def _narrowed(array: NDArray) -> NDArray:
+    """The same numbers in the smallest type that holds them exactly."""
+    if array.dtype == np.int64:
+        return array.astype(np.min_scalar_type(array.view(np.uint64).max()), copy=False)
+    with np.errstate(over="ignore"):
+        for part in (array[:16], array):  # the first few rule out most arrays
+            single = part.astype(np.float32)
+            if not np.array_equal(single, part):
+                return array
+    return single
+
+
+def _widened(data: bytes, narrow: str, wide: str) -> NDArray:
+    return np.frombuffer(data, narrow).astype(wide, copy=False)
+
+
+def _packed_ids(ids: NDArray) -> Any:
+    if not is_text(ids):
+        return ids
+    encoded = pa.array(ids, pa.large_string()).dictionary_encode()
+    return encoded.dictionary, encoded.indices.to_numpy().astype(np.int64)
+
+
+def _unpacked_ids(packed: Any) -> tuple[NDArray, NDArray | None]:
+    if not isinstance(packed, tuple):
+        return packed, None
+    labels, codes = packed[0].to_numpy(zero_copy_only=False), packed[1]
+    return labels[codes], hash_labels(labels)[codes]
+
+
+def _block(row: Any, col: Any, value: NDArray, shape: tuple[int, int], skipped: int) -> Block:
+    (row, row_key), (col, col_key) = _unpacked_ids(row), _unpacked_ids(col)
+    return Block(row, col, value, shape=shape, skipped=skipped, _keys=(row_key, col_key))
+
+
+class _Pickler(pickle.Pickler):
+    def reducer_override(self, item: Any) -> Any:
+        if type(item) is Block:
+            ids = _packed_ids(item.row), _packed_ids(item.col)
+            return _block, (*ids, item.value, item.shape, item.skipped)
+        is_vector = type(item) is np.ndarray and item.ndim == 1 and len(item) > 0
+        if is_vector and item.dtype in (np.int64, np.float64):
+            narrow = np.ascontiguousarray(_narrowed(item))
+            data = pickle.PickleBuffer(narrow.data.toreadonly())
+            return _widened, (data, narrow.dtype.str, item.dtype.str)
+        return NotImplemented
+
+
+class CompactCoder(beam.coders.Coder):
+    """Numbers go in their narrowest exact type, and a block's labels once each.
+
+    The bytes are for one running job, not for storage. Decoded arrays may be read-only.
+    """
+
+    def encode(self, value: Any) -> bytes:
+        buffer = io.BytesIO()
+        _Pickler(buffer, protocol=5).dump(value)
+        return buffer.getvalue()
+
+    def decode(self, encoded: bytes) -> Any:
+        return pickle.loads(encoded)
+
+    def estimate_size(self, value: Any) -> int:
+        return 256 + getattr(value, "nbytes", 0)  # the default would encode it
+
+    def is_deterministic(self) -> bool:
+        return False
+
+
+def use_compact_coder(*types: type) -> None:
+    for element_type in types:
+        beam.coders.registry.register_coder(element_type, CompactCoder)
+
+
+use_compact_coder(Source, Block, SketchPart, PlanPiece, Reservoir, Survey)

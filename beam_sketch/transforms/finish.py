@@ -1,0 +1,92 @@
+"""Merges the shards of a whole window, and turns each into a part of the sketch."""
+
+from __future__ import annotations
+
+import logging
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import Any
+
+import apache_beam as beam
+
+from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE, Ruling, Tally, keep, rule, tally
+from beam_sketch.core.parts import SketchPart
+from beam_sketch.core.plan import PlanPiece, Terms
+from beam_sketch.core.reservoir import Reservoir
+from beam_sketch.transforms import windows
+from beam_sketch.transforms.gather import CombineShards, Gather
+from beam_sketch.transforms.monitor import count
+from beam_sketch.transforms.reservoir import MergeReservoirsFn
+
+_LOG = logging.getLogger("beam_sketch")
+
+
+def published(part: SketchPart, window: dict[str, Any] | None) -> Iterator[SketchPart]:
+    """The part, marked with its window and counted. A window without entries has no sketch."""
+    if window is not None and not part.info["input_entries"]:
+        return
+    count("entries_kept", len(part))
+    if part.index == 0:
+        count("sketches", 1)
+        count("entries_sketched", part.info["input_entries"])
+        count("records_skipped", part.info["skipped_records"])
+    if part.identical_records:
+        count("identical_records", part.identical_records)
+        _LOG.warning(IDENTICAL_RECORDS_ADVICE)
+    yield replace(part, info={**part.info, "window": window})
+
+
+def _terms_in(piece: PlanPiece) -> Iterator[Terms]:
+    if piece.plan is not None:
+        yield piece.plan.terms
+
+
+def _rule(_: int, reports: Iterable[Tally | Terms], window: Any = beam.DoFn.WindowParam) -> Ruling:
+    reports = list(reports)
+    tallies = [report for report in reports if isinstance(report, Tally)]
+    known = [report.terms if isinstance(report, Tally) else report for report in tallies or reports]
+    terms = max(known, key=lambda terms: terms.first_pass.bundles if terms.first_pass else 0)
+    return rule(terms, tallies, windows.window_key(window))
+
+
+def _stand_in(ruling: Ruling) -> Iterator[Reservoir]:
+    if not ruling.tallied:
+        yield Reservoir(replace(ruling.terms, shards=1))
+
+
+def _keep(
+    shard: Reservoir, rulings: Iterable[Ruling], window: Any = beam.DoFn.WindowParam
+) -> Iterator[SketchPart]:
+    (ruling,) = rulings
+    described = None if windows.window_key(window) is None else windows.describe_window(window)
+    return published(keep(shard, ruling), described)
+
+
+class FinishSketch(beam.PTransform):
+    """`(shard, Reservoir)` → sketch parts. Only small tallies meet on one worker.
+
+    Args:
+        empty: the terms of a sketch of nothing, which an empty global window gets.
+        pieces: the plan of a first pass. It stands witness, should the second pass vanish.
+    """
+
+    def __init__(self, empty: Terms, pieces: beam.PCollection | None) -> None:
+        super().__init__()
+        self._empty, self._pieces = empty, pieces
+
+    def expand(self, reservoirs: beam.PCollection) -> beam.PCollection:
+        shards = reservoirs | "Merge" >> CombineShards(MergeReservoirsFn(), Reservoir)
+
+        reports = [shards | "Tally" >> beam.Map(tally).with_output_types(Any)]
+        if self._pieces is not None:
+            reports.append(
+                self._pieces | "Witness" >> beam.FlatMap(_terms_in).with_output_types(Any)
+            )
+        if windows.is_global(reservoirs):
+            create = beam.Create([self._empty], reshuffle=False).with_output_types(Any)
+            reports.append(reservoirs.pipeline | "IfEmpty" >> create)
+        ruling = reports | "Reports" >> beam.Flatten() | Gather() | "Rule" >> beam.MapTuple(_rule)
+
+        stand_ins = ruling | "StandIn" >> beam.FlatMap(_stand_in)
+        all_shards = (shards, stand_ins) | "Shards" >> beam.Flatten()
+        return all_shards | "Keep" >> beam.FlatMap(_keep, beam.pvalue.AsIter(ruling))

@@ -1,0 +1,151 @@
+"""Sketches for windows that may fire more than once, or late, or merge.
+
+The panes of two groupings do not line up, so here a window's entries are grouped exactly once,
+under one key. Every pane is then a whole sketch of just the entries that Beam put into it.
+"""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.transforms import userstate
+from apache_beam.transforms.timeutil import TimeDomain
+
+from beam_sketch.core.algorithm import sketch_sources
+from beam_sketch.core.blocks import Source
+from beam_sketch.core.finish import finish
+from beam_sketch.core.options import SketchOptions
+from beam_sketch.core.parts import SketchPart
+from beam_sketch.core.plan import PlanPiece, join_plan
+from beam_sketch.core.reservoir import Reservoir
+from beam_sketch.transforms import windows
+from beam_sketch.transforms.coders import CompactCoder
+from beam_sketch.transforms.finish import published
+from beam_sketch.transforms.gather import Gather
+from beam_sketch.transforms.reservoir import MergeReservoirsFn
+
+# A pane's sketch is one element, of up to 40 bytes a sample while it is a reservoir.
+MAX_PANE_SAMPLES = 1_500_000
+# What a reservoir's own fields weigh, in candidates.
+_RESERVOIR_OVERHEAD = 40
+
+
+def _merge(reservoirs: list[Reservoir]) -> Reservoir:
+    return functools.reduce(Reservoir.merged, reservoirs)
+
+
+def _finish_pane(
+    reservoir: Reservoir | None, window: Any, pane: int, accumulating: bool
+) -> Iterator[SketchPart]:
+    if reservoir is not None:
+        (part,) = finish(reservoir, windows.window_key(window))
+        yield from published(part, windows.describe_window(window, pane, accumulating))
+
+
+def _finish_combined(
+    keyed: tuple[int, Any],
+    accumulating: bool,
+    window: Any = beam.DoFn.WindowParam,
+    pane: Any = beam.DoFn.PaneInfoParam,
+) -> Iterator[SketchPart]:
+    return _finish_pane(keyed[1], window, max(pane.index, 0), accumulating)
+
+
+class _MergeInStateFn(beam.DoFn):
+    """The default trigger, with the reservoir in our own state.
+
+    Portable runners cannot call a Python CombineFn on their state: they keep every bundle's
+    accumulator until the window fires. Here the state stays within a few samples' worth.
+    """
+
+    HELD = userstate.BagStateSpec("held", CompactCoder())
+    WEIGHT = userstate.ReadModifyWriteStateSpec("weight", beam.coders.VarIntCoder())
+    PANE = userstate.ReadModifyWriteStateSpec("pane", beam.coders.VarIntCoder())
+    END = userstate.TimerSpec("end", TimeDomain.WATERMARK)
+
+    def __init__(self, accumulating: bool) -> None:
+        self._accumulating = accumulating
+
+    def process(
+        self,
+        keyed: tuple[int, Reservoir],
+        window: Any = beam.DoFn.WindowParam,
+        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
+        weight: Any = beam.DoFn.StateParam(WEIGHT),  # noqa: B008
+        end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
+    ) -> Iterable[SketchPart]:
+        reservoir = keyed[1]
+        total = (weight.read() or 0) + len(reservoir) + _RESERVOIR_OVERHEAD
+        if total > 2 * reservoir.law.capacity + 25 * _RESERVOIR_OVERHEAD:
+            reservoir = _merge([*held.read(), reservoir])
+            total = len(reservoir.candidates())
+            held.clear()
+        held.add(reservoir)
+        weight.write(total)
+        end.set(window.max_timestamp())  # for late data this is past, and fires at once
+        return ()
+
+    @userstate.on_timer(END)
+    def fire(
+        self,
+        window: Any = beam.DoFn.WindowParam,
+        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
+        weight: Any = beam.DoFn.StateParam(WEIGHT),  # noqa: B008
+        pane: Any = beam.DoFn.StateParam(PANE),  # noqa: B008
+    ) -> Iterator[SketchPart]:
+        reservoirs = list(held.read())
+        if not reservoirs:
+            return
+        if not self._accumulating:
+            held.clear()
+            weight.clear()
+        index = pane.read() or 0
+        pane.write(index + 1)
+        yield from _finish_pane(_merge(reservoirs), window, index, self._accumulating)
+
+
+class FinishPanes(beam.PTransform):
+    """`(0, Reservoir)` → a sketch part for each pane."""
+
+    def expand(self, reservoirs: beam.PCollection) -> beam.PCollection:
+        accumulating = windows.is_accumulating(reservoirs)
+        merges = reservoirs.windowing.windowfn.is_merging()
+        if windows.is_stream(reservoirs) and windows.has_default_trigger(reservoirs) and not merges:
+            merge = beam.ParDo(_MergeInStateFn(accumulating)).with_output_types(SketchPart)
+            return reservoirs | "MergeInState" >> merge
+        merged = reservoirs | "Merge" >> beam.CombinePerKey(MergeReservoirsFn())
+        return merged | "Keep" >> beam.FlatMap(_finish_combined, accumulating)
+
+
+def _sketch_gathered(
+    keyed: tuple[int, Iterable[Source]],
+    options: SketchOptions,
+    accumulating: bool,
+    pieces: Iterable[PlanPiece],
+    window: Any = beam.DoFn.WindowParam,
+    pane: Any = beam.DoFn.PaneInfoParam,
+) -> Iterator[SketchPart]:
+    pieces = list(pieces)
+    plan = join_plan(pieces) if pieces else None
+    key = windows.window_key(window)
+    (part,) = sketch_sources(keyed[1], options, plan, window=key, sharded=False)
+    return published(part, windows.describe_window(window, max(pane.index, 0), accumulating))
+
+
+class SketchGatheredPanes(beam.PTransform):
+    """Sources → a sketch part for each pane, by going twice through the pane on one worker.
+
+    With a side input of norms, a late entry could reach one pass and miss the other.
+    """
+
+    def __init__(self, options: SketchOptions, pieces: beam.PCollection | None) -> None:
+        super().__init__()
+        self._options, self._pieces = options, pieces
+
+    def expand(self, sources: beam.PCollection) -> beam.PCollection:
+        pieces = () if self._pieces is None else beam.pvalue.AsIter(self._pieces)
+        arguments = self._options, windows.is_accumulating(sources), pieces
+        return sources | Gather(Source) | "Sketch" >> beam.FlatMap(_sketch_gathered, *arguments)

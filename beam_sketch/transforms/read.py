@@ -1,0 +1,103 @@
+"""Finds the files of a matrix and cuts them into splits."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from typing import Any
+
+import apache_beam as beam
+
+from beam_sketch.core.blocks import Source
+from beam_sketch.core.errors import OptionError
+from beam_sketch.formats import plan
+from beam_sketch.formats.options import ReadOptions
+from beam_sketch.formats.splits import Split
+from beam_sketch.transforms.gather import Gather
+from beam_sketch.transforms.monitor import count, report_progress
+
+Path = str | os.PathLike[str]
+
+
+def _find_files(patterns: Sequence[str], options: ReadOptions) -> list[Any]:
+    files = plan.find_files(patterns, options)
+    count("files", len(files))
+    return files
+
+
+def _settle(_: int, splits: Iterable[Split]) -> Iterator[Source]:
+    settled = plan.settle(splits)
+    count("splits", len(settled))
+    size = sum(split.size for split in settled)
+    count("input_bytes", size)
+    report_progress("planning", size=size)
+    return iter(settled)
+
+
+@beam.typehints.with_output_types(Source)
+class ReadMatrix(beam.PTransform):
+    """Files → small *splits* that load their own blocks, for any other transform here to take.
+
+    Files are listed and opened on workers, so the graph's size does not follow their number.
+
+    Args:
+        pattern: a file, folder or glob on any Beam file system, or a list of them.
+        format: the format, where content and name do not tell it.
+        columns: the names or positions of the row, column and value columns of a table.
+        transpose: swap rows and columns. Rows should be attributes, and columns observations.
+        skip_invalid: drop and count bad records, instead of failing on the first.
+        ids: "integer" or "text", or one for rows and one for columns, as in "text,integer".
+        header, delimiter, decimal, encoding: of a text file, where they cannot be told from it.
+    """
+
+    def __init__(
+        self,
+        pattern: Path | Sequence[Path],
+        *,
+        format: str | None = None,
+        columns: str | Sequence[str] | None = None,
+        transpose: bool = False,
+        skip_invalid: bool = False,
+        ids: str | None = None,
+        header: bool | None = None,
+        delimiter: str | None = None,
+        decimal: str | None = None,
+        encoding: str | None = None,
+    ) -> None:
+        super().__init__()
+        patterns = [pattern] if isinstance(pattern, str | os.PathLike) else list(pattern)
+        self._patterns = [os.fspath(pattern) for pattern in patterns]
+        if not self._patterns or not all(self._patterns):
+            raise OptionError("ReadMatrix needs a file, a folder or a glob, and got an empty one.")
+        self._options = ReadOptions(
+            format=format,
+            columns=columns,  # type: ignore[arg-type]
+            transpose=transpose,
+            skip_invalid=skip_invalid,
+            ids=ids,
+            header=header,
+            delimiter=delimiter,
+            decimal=decimal,
+            encoding=encoding,
+        )
+
+    def expand(self, begin: Any) -> beam.PCollection:
+        return (
+            begin
+            | "Patterns" >> beam.Create([self._patterns], reshuffle=False)
+            | "FindFiles" >> beam.FlatMap(_find_files, self._options).with_output_types(Any)
+            | "SpreadFiles" >> beam.Reshuffle()
+            | "Split" >> beam.FlatMap(plan.split_file, self._options).with_output_types(Source)
+            | "SpreadSurveys" >> beam.Reshuffle()
+            | "Survey" >> beam.Map(plan.survey).with_input_types(Any).with_output_types(Source)
+            | Gather(Source)
+            | "Settle" >> beam.FlatMapTuple(_settle).with_input_types(Any)
+            | "SpreadSplits" >> beam.Reshuffle()
+        )
+
+    def display_data(self) -> dict[str, Any]:
+        options = dataclasses.asdict(self._options)
+        shown = {name: str(value) for name, value in options.items() if value is not None}
+        more = f" and {len(self._patterns) - 3} more" if len(self._patterns) > 3 else ""
+        return {"pattern": ", ".join(self._patterns[:3]) + more, **shown}

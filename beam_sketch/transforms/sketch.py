@@ -1,0 +1,113 @@
+"""Algorithm 1 of Achlioptas, Karnin and Liberty, as one transform."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import apache_beam as beam
+
+from beam_sketch.core.errors import OptionError
+from beam_sketch.core.options import DEFAULT_DELTA, SketchOptions
+from beam_sketch.core.parts import SketchPart
+from beam_sketch.core.plan import plan_without_norms
+from beam_sketch.formats.norms_file import given_norms
+from beam_sketch.transforms import windows
+from beam_sketch.transforms.convert import ToSources
+from beam_sketch.transforms.duplicates import SumDuplicates
+from beam_sketch.transforms.finish import FinishSketch
+from beam_sketch.transforms.norms import SurveyMatrix
+from beam_sketch.transforms.panes import MAX_PANE_SAMPLES, FinishPanes, SketchGatheredPanes
+from beam_sketch.transforms.plan import ComputePlan, given_surveys
+from beam_sketch.transforms.sample import SampleEntries
+
+
+@beam.typehints.with_output_types(SketchPart)
+class SketchMatrix(beam.PTransform):
+    """Entries → the `SketchPart`s of a sparse B close to A; one sketch for each window and pane.
+
+    It takes the elements that `ToBlocks` takes. Rows are attributes, columns are observations.
+
+    Args:
+        samples: the budget: a number, text such as "2M", or, for a method with a first pass,
+            a share of the entries such as "5%".
+        method: `bernstein`, `balanced`, `row-l1`, `l1`, `l2`, or the biased `l2-trim` and `top`.
+        delta: the failure probability δ in Bernstein's ρ.
+        seed: makes the sketch a function of the entries alone, whatever their order, format or
+            runner. Without one, every record draws afresh.
+        replace: draw with replacement. The default is True, except for `balanced` and `top`.
+        trim: `l2-trim` drops entries whose square is at most this share of the mean (0.1).
+        row_norms: known or estimated row L1 norms, which save `bernstein` and `row-l1` their
+            first pass: a path, a mapping, an array, or a PCollection of `(row, norm)` pairs.
+            Only ratios matter, and wrong norms leave the sketch unbiased.
+        sum_duplicates: first add up the records of each cell, which shuffles the whole matrix.
+    """
+
+    def __init__(
+        self,
+        samples: int | float | str,
+        *,
+        method: str = "bernstein",
+        delta: float = DEFAULT_DELTA,
+        seed: int | None = None,
+        replace: bool | None = None,
+        trim: float | None = None,
+        row_norms: Any = None,
+        sum_duplicates: bool = False,
+    ) -> None:
+        super().__init__()
+        self._options = SketchOptions.checked(
+            samples,
+            method=method,
+            delta=delta,
+            seed=seed,
+            replace=replace,
+            trim=trim,
+            has_row_norms=row_norms is not None,
+            sum_duplicates=sum_duplicates,
+        )
+        is_ready = row_norms is None or isinstance(row_norms, beam.PCollection)
+        self._row_norms = row_norms if is_ready else given_norms(row_norms)
+
+    def expand(self, entries: beam.PCollection) -> beam.PCollection:
+        windows.refuse_endless_window(entries, "SketchMatrix")
+        options = self._options.for_one_use()
+        sources = entries | ToSources()
+        if not windows.is_settled(entries):
+            return self._sketch_panes(sources, options)
+        if options.sum_duplicates:
+            sources |= SumDuplicates()
+
+        # Obtain z ∝ the row norms, and from z the row distribution ρ.
+        if options.rule.needs and options.two_pass:
+            norms = sources | "ComputeRowNorms" >> SurveyMatrix(options.rule.needs)
+            rho = norms | "ComputeRowDistribution" >> ComputePlan(options, sharded=True)
+        else:
+            rho = self._given_rho(sources, options, sharded=True)
+        # Sample s entries with p_ij = ρ_i |A_ij| / ‖A_i‖₁.
+        default = plan_without_norms(options, sharded=True)
+        reservoirs = sources | SampleEntries(default, rho)
+        # B is the mean of the samples, each A_ij / p_ij.
+        return reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
+
+    def _given_rho(
+        self, sources: beam.PCollection, options: SketchOptions, sharded: bool
+    ) -> beam.PCollection | None:
+        if self._row_norms is None:
+            return None
+        norms = given_surveys(self._row_norms, sources)
+        return norms | "ComputeRowDistribution" >> ComputePlan(options, sharded)
+
+    def _sketch_panes(self, sources: beam.PCollection, options: SketchOptions) -> beam.PCollection:
+        if options.budget > MAX_PANE_SAMPLES:
+            raise OptionError(
+                f"on a stream, in sessions or with a trigger, samples must be at most "
+                f"{MAX_PANE_SAMPLES:,}, since a pane's sketch is one element. Use shorter windows."
+            )
+        rho = self._given_rho(sources, options, sharded=False)
+        if options.two_pass or options.sum_duplicates:
+            return sources | SketchGatheredPanes(options, rho)
+        default = plan_without_norms(options, sharded=False)
+        return sources | SampleEntries(default, rho) | FinishPanes()
+
+    def display_data(self) -> dict[str, Any]:
+        return self._options.display_data()

@@ -1,0 +1,40 @@
+"""Sketches files on any runner. Copy it, and add your own steps.
+
+python pipelines/batch.py --input 'counts/*.parquet' --output out --samples 1e6 --seed 7
+
+On a cluster add Beam's options, among them `--setup_file ./setup.py`, which gives the workers
+beam-sketch. See docs/runners.md.
+"""
+
+import argparse
+from collections.abc import Sequence
+
+import apache_beam as beam
+from apache_beam.options.pipeline_options import PipelineOptions
+
+import beam_sketch as bs
+
+
+def run(argv: Sequence[str] | None = None) -> None:
+    parser = argparse.ArgumentParser(description=__doc__, allow_abbrev=False)
+    parser.add_argument("--input", required=True, help="a file, folder or glob")
+    parser.add_argument("--output", required=True, help="the sketch folder")
+    parser.add_argument("--samples", required=True, help="250000, 1e6, 2M or 5%%")
+    parser.add_argument("--method", default="bernstein")
+    parser.add_argument("--seed", type=int)
+    parser.add_argument("--overwrite", action="store_true")
+    # Beam's own default, DirectRunner, would first download Prism.
+    parser.add_argument("--runner", default="FnApiRunner")
+    args, beam_flags = parser.parse_known_args(argv)
+
+    with beam.Pipeline(options=PipelineOptions([*beam_flags, "--runner", args.runner])) as pipeline:
+        (
+            pipeline
+            | bs.ReadMatrix(args.input)
+            | bs.SketchMatrix(args.samples, method=args.method, seed=args.seed)
+            | bs.WriteSketch(args.output, overwrite=args.overwrite)
+        )
+
+
+if __name__ == "__main__":
+    run()
