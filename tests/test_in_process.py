@@ -1,5 +1,7 @@
 """`sketch` and `Sketch`."""
 
+import itertools
+
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -196,3 +198,13 @@ def test_bad_options_are_refused(options, message):
 )
 def test_budgets_as_people_write_them(text, samples):
     assert bs.sketch([[1]], text).info["samples"] == samples
+
+
+def test_the_fingerprint_follows_the_entries_alone():
+    def fingerprint(matrix, **options):
+        return bs.sketch(matrix, 5, **options).info["input_fingerprint"]
+
+    assert fingerprint(A, seed=1) == fingerprint(A.tocsc(), method="l2-trim")
+    pattern = np.array([[1.0, 2.0, 0.0], [2.0, 0.0, 1.0]])
+    arrangements = set(itertools.permutations(pattern.ravel()))
+    assert len({fingerprint(np.reshape(cells, (2, 3))) for cells in arrangements}) == 90

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.hashing import hash_labels
+from beam_sketch.core.hashing import hash_labels, hash_records
 
 MAX_ID = 2**63 - 1
 # Entries in a block that we cut: 24 MB with integer ids.
@@ -79,6 +79,9 @@ class Block(Source):
         if keys is None:
             keys = self._keys[axis] = hash_labels(ids)
         return keys
+
+    def hashes(self) -> NDArray[np.uint64]:
+        return hash_records(self.row_key, self.col_key, self.value)
 
     @property
     def nbytes(self) -> int:

@@ -3,8 +3,7 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import Block
-from beam_sketch.core.hashing import hash_records, mix
+from beam_sketch.core.hashing import mix, salted
 
 DRAW_BITS = 52
 _SMALL_MEAN = 10.0
@@ -17,11 +16,12 @@ class Draws:
         self._salt = salt
         self._fresh = np.random.SFC64() if salt is None else None
 
-    def of(self, block: Block) -> NDArray[np.int64]:
+    def of(self, hashes: NDArray[np.uint64]) -> NDArray[np.int64]:
+        """For records with these hashes, which it may overwrite."""
         if self._fresh is not None:
-            bits = self._fresh.random_raw(len(block))
+            bits = self._fresh.random_raw(len(hashes))
         else:
-            bits = hash_records(self._salt or 0, block.row_key, block.col_key, block.value)
+            bits = salted(hashes, self._salt or 0)
         bits >>= np.uint64(64 - DRAW_BITS)
         return bits.view(np.int64)
 

@@ -67,7 +67,7 @@ def rule(terms: Terms, tallies: Iterable[Tally], window: object = None) -> Rulin
         raise DataError(f"a trim of {terms.options.trim:g} drops every entry. Give one below 1.")
     cut = None
     if seen.eligible:
-        salt = derive_salt(salt_of(terms, window, "thin"), seen.summary.checksum)
+        salt = derive_salt(salt_of(terms, window, "thin"), seen.summary.fingerprint)
         cut = law_of(terms).cut([tally.detail for tally in tallies], seen.eligible, salt)
     return Ruling(terms, bool(tallies), _describe(terms, seen.summary), cut)
 
@@ -110,6 +110,7 @@ def _describe(terms: Terms, summary: Summary) -> dict[str, Any]:
         "sum_duplicates": options.sum_duplicates,
         "shape": [None if text[axis] else summary.shape[axis] for axis in (0, 1)],
         "input_entries": summary.records,
+        "input_fingerprint": f"{summary.fingerprint:016x}",
         "skipped_records": summary.skipped,
         "window": None,
     }

@@ -15,39 +15,50 @@ def _fold(x: NDArray[np.uint64], shift: int, scratch: NDArray[np.uint64]) -> Non
     x ^= np.right_shift(x, np.uint64(shift), out=scratch)
 
 
-def _avalanche(x: NDArray[np.uint64], scratch: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    _fold(x, 30, scratch)
-    x *= _FIRST
-    _fold(x, 27, scratch)
-    x *= _SECOND
-    return x
-
-
 def mix(values: NDArray) -> NDArray[np.uint64]:
     """A one-to-one scramble of 64-bit integers."""
     x = values.view(np.uint64) * GOLDEN
     scratch = np.empty_like(x)
-    _fold(_avalanche(x, scratch), 31, scratch)
+    _fold(x, 30, scratch)
+    x *= _FIRST
+    _fold(x, 27, scratch)
+    x *= _SECOND
+    _fold(x, 31, scratch)
     return x
 
 
 def hash_records(
-    salt: int, row: NDArray[np.int64], col: NDArray[np.int64], value: NDArray[np.float64]
+    row: NDArray[np.int64], col: NDArray[np.int64], value: NDArray[np.float64]
 ) -> NDArray[np.uint64]:
-    """A hash of each record whose high bits are uniform.
+    """A hash of each record, for `fingerprint_of` and `salted`.
 
     Each field is folded in before the next joins: a plain weighted sum would collide on ids
     and values that differ only in their high bits.
     """
-    x = row.view(np.uint64) ^ np.uint64(salt)
+    x = row.view(np.uint64) * GOLDEN
     scratch = np.empty_like(x)
-    x *= GOLDEN
     _fold(x, 32, scratch)
     x += col.view(np.uint64)
     x *= _SECOND
     _fold(x, 32, scratch)
     x += value.view(np.uint64)
-    return _avalanche(x, scratch)
+    _fold(x, 32, scratch)
+    x *= GOLDEN
+    return x
+
+
+def fingerprint_of(hashes: NDArray[np.uint64]) -> int:
+    """Fingerprints add up modulo 2**64. Squaring ties each value to its cell."""
+    return int(np.dot(hashes, hashes))
+
+
+def salted(hashes: NDArray[np.uint64], salt: int) -> NDArray[np.uint64]:
+    """Turns `hashes`, in place, into numbers whose high bits are uniform and new for each salt."""
+    hashes ^= np.uint64(salt)
+    hashes *= _FIRST
+    _fold(hashes, 32, np.empty_like(hashes))
+    hashes *= _SECOND
+    return hashes
 
 
 def hash_labels(labels: NDArray[np.object_]) -> NDArray[np.int64]:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,7 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.candidates import Candidates
 from beam_sketch.core.draws import DRAW_BITS, Draws, to_uniform
-from beam_sketch.core.hashing import derive_salt
+from beam_sketch.core.hashing import derive_salt, fingerprint_of
 from beam_sketch.core.plan import Plan, Terms
 from beam_sketch.core.reservoir import Reservoir, higher
 from beam_sketch.core.rounding import scaled_magnitudes, scaled_total
@@ -47,13 +48,15 @@ class Sampler:
     def add(self, block: Block) -> None:
         for piece in block.slices(SLICE_ENTRIES):
             records, summary = summarise(piece)
-            self.reservoir.summary += summary
+            hashes = records.hashes()
+            self.reservoir.summary += replace(summary, fingerprint=fingerprint_of(hashes))
             if self._weights.cutoff:
-                records = records.take(np.abs(records.value) > self._weights.cutoff)
+                large = np.abs(records.value) > self._weights.cutoff
+                records, hashes = records.take(large), hashes[large]
             if len(records):
-                self._add_records(records)
+                self._add_records(records, self._draws.of(hashes))
 
-    def _add_records(self, records: Block) -> None:
+    def _add_records(self, records: Block, draws: NDArray[np.int64]) -> None:
         weights = self._weights
         scaled, exponent = scaled_magnitudes(records.value)
         if weights.power == 2:
@@ -64,7 +67,6 @@ class Sampler:
             scaled *= factors
         self.reservoir.count_weight(scaled_total(scaled, exponent), len(records))
 
-        draws = self._draws.of(records)
         passed = self._passing(records, scaled, exponent, draws)
         records = records.take(passed)
         log_weight = weights.log(records.value, None if factors is None else factors[passed])

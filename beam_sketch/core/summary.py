@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, is_text, mixed_ids_error
+from beam_sketch.core.hashing import fingerprint_of
 
 
 @dataclass(frozen=True)
@@ -20,6 +21,7 @@ class Summary:
         columns: the largest integer column id of a record, plus 1.
         text: whether row and column ids are text; None before the first entry.
         checksum: of the records' rows and values, which is all that a norms pass reads.
+        fingerprint: of the whole records, where it was asked for. It tells matrices apart.
     """
 
     records: int = 0
@@ -28,6 +30,7 @@ class Summary:
     text: tuple[bool, bool] | None = None
     skipped: int = 0
     checksum: int = 0
+    fingerprint: int = 0
 
     def __add__(self, other: Summary) -> Summary:
         if self.text and other.text and self.text != other.text:
@@ -39,6 +42,7 @@ class Summary:
             self.text or other.text,
             self.skipped + other.skipped,
             (self.checksum + other.checksum) % 2**64,
+            (self.fingerprint + other.fingerprint) % 2**64,
         )
 
     @property
@@ -54,7 +58,7 @@ def _extent(ids: NDArray) -> int:
     return int(ids[0] if is_placeholder else ids.max()) + 1
 
 
-def summarise(block: Block) -> tuple[Block, Summary]:
+def summarise(block: Block, fingerprint: bool = False) -> tuple[Block, Summary]:
     """The block without its explicit zeros, and its summary."""
     if not len(block):
         return block, Summary(shape=block.shape, skipped=block.skipped)
@@ -66,4 +70,5 @@ def summarise(block: Block) -> tuple[Block, Summary]:
         block = block.take(nonzero)
         columns = _extent(block.col)
     checksum = int(block.row_key.view(np.uint64).sum()) + int(block.value.view(np.uint64).sum())
-    return block, Summary(len(block), shape, columns, text, skipped, checksum % 2**64)
+    mark = fingerprint_of(block.hashes()) if fingerprint else 0
+    return block, Summary(len(block), shape, columns, text, skipped, checksum % 2**64, mark)

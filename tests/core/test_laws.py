@@ -11,6 +11,7 @@ from beam_sketch.core.blocks import Block
 from beam_sketch.core.draws import Draws, distinct_below, poisson_counts, to_uniform
 from beam_sketch.core.norms import Norms
 from beam_sketch.core.options import SketchOptions
+from beam_sketch.core.sampler import Sampler
 from beam_sketch.core.weights import Weights
 from tests import reference
 from tests.reference import ACCEPTED, REJECTED
@@ -118,8 +119,12 @@ def test_the_checks_reject_skewed_weights(check, skewed_weights):
 @pytest.mark.parametrize("replace", [True, False])
 def test_the_mean_check_rejects_skewed_chances(replace, monkeypatch):
     """Skewed weights alone leave B unbiased, so this skews the chances behind the weights' back."""
-    fair = Draws.of
-    monkeypatch.setattr(Draws, "of", lambda self, block: fair(self, block) // (4 - 3 * block.row))
+    fair = Sampler._add_records
+
+    def skewed(self, records, draws):
+        fair(self, records, draws // (4 - 3 * records.row))
+
+    monkeypatch.setattr(Sampler, "_add_records", skewed)
     assert unbiased_fit(replace=replace) < REJECTED
 
 
@@ -193,7 +198,7 @@ def test_dropped_draws_are_a_uniform_subset():
 def test_hashes_of_a_regular_grid_look_independent(shift):
     row, col = np.indices((500, 500)).reshape(2, -1)
     block = Block(row << shift, col << shift, 2.0 ** (col % 3))
-    u, other_seed = (to_uniform(Draws(salt).of(block)).reshape(500, 500) for salt in (1, 2))
+    u, other_seed = (to_uniform(Draws(salt).of(block.hashes())).reshape(500, 500) for salt in (1, 2))
     assert len(np.unique(u)) == u.size
     for first, second in ((u[::2], u[1::2]), (u[:, ::2], u[:, 1::2]), (u, other_seed)):
         cells = np.histogram2d(first.ravel(), second.ravel(), 30, [[0, 1], [0, 1]])[0]
