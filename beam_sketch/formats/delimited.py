@@ -156,11 +156,15 @@ class DelimitedSplit(TextTable):
         columns = [records.column(position) for position in self.positions]
         for axis, ids in zip(AXES, columns, strict=False):
             screen.reject(lengths(ids) == 0, lambda _, axis=axis: f"the {axis} id is missing.")  # type: ignore[misc]
-            if quotes:
+            if quotes and not self.options.ids:
                 # Two stray quotes can make one label of all the records between them.
                 swallowed = matches(ids, rf"(?s).*{self.separator_pattern}{NUMBER}\n.*|{NUMBER}\n")
                 if swallowed.any():
-                    raise self.stray_quote(records.line[swallowed.argmax()])
+                    raise DataError(
+                        f"{self.path}, line {records.line[swallowed.argmax()]}: a quote opens a "
+                        "label that runs over what look like whole records. Write a quote within "
+                        'a cell as "" and quote the cell, or pass --ids if it is one label.'
+                    )
         return columns, screen
 
 

@@ -145,6 +145,7 @@ def test_what_a_file_means(csv, content, expected):
         ("7,1,1\nNA,1,2\n", "--ids text", {"ids": "text,integer"}, [("7", 1, 1), ("NA", 1, 2)]),
         ("-7,1,1\n", "--ids text", {"ids": "text"}, [("-7", "1", 1)]),
         ("a,1,1\nTotal,2,1\n", "--ids", {"ids": "text,integer"}, [("Total", 2, 1), ("a", 1, 1)]),
+        ('1,"a,7\nb",1\n', "--ids", {"ids": "integer,text"}, [(1, "a,7\nb", 1)]),
         ("1!2!3\n", "--delimiter", {"delimiter": "!"}, [(1, 2, 3)]),
     ],
 )

@@ -20,7 +20,10 @@ from tests.formats.reading import cut_small, read, to_dense, triples, write
 
 values = st.floats(allow_nan=False, allow_infinity=False)
 integers = st.integers(0, 20) | st.integers(0, 2**63 - 1)
-labels = st.text('x7 ,;:|#"\t\né語', max_size=5).map(lambda text: f"w{text}z")
+# A line of a label that ends in a number is ambiguous, and has a test of its own.
+labels = st.text('x7 ,;:|#"\t\né語', max_size=5).map(
+    lambda text: re.sub(r"(7\W*)\n", r"\1x\n", f"w{text}z")
+)
 line_ends = st.sampled_from(["\n", "\r\n", "\r"])
 cuts = st.tuples(st.integers(8, 200), st.integers(3, 200))
 matrices = arrays(
