@@ -49,9 +49,9 @@ def _rule(_: int, reports: Iterable[Tally | Terms], window: Any = beam.DoFn.Wind
     return rule(terms, tallies, windows.window_key(window))
 
 
-def _stand_in(ruling: Ruling) -> Iterator[Reservoir]:
+def _stand_in(ruling: Ruling, window: Any = beam.DoFn.WindowParam) -> Iterator[SketchPart]:
     if not ruling.tallied:
-        yield Reservoir(replace(ruling.terms, shards=1))
+        yield from _keep(Reservoir(replace(ruling.terms, shards=1)), [ruling], window)
 
 
 def _keep(
@@ -83,10 +83,10 @@ class FinishSketch(beam.PTransform):
                 self._pieces | "Witness" >> beam.FlatMap(_terms_in).with_output_types(Any)
             )
         if windows.is_global(reservoirs):
-            create = beam.Create([self._empty], reshuffle=False).with_output_types(Any)
-            reports.append(reservoirs.pipeline | "IfEmpty" >> create)
+            if_empty = beam.Map(lambda _, terms: terms, self._empty).with_output_types(Any)
+            reports.append(reservoirs.pipeline | beam.Impulse() | "IfEmpty" >> if_empty)
         ruling = reports | "Reports" >> beam.Flatten() | Gather() | "Rule" >> beam.MapTuple(_rule)
 
-        stand_ins = ruling | "StandIn" >> beam.FlatMap(_stand_in)
-        all_shards = (shards, stand_ins) | "Shards" >> beam.Flatten()
-        return all_shards | "Keep" >> beam.FlatMap(_keep, beam.pvalue.AsIter(ruling))
+        # Flattened last: Prism would run a step after the Flatten before its side input is there.
+        kept = shards | "Keep" >> beam.FlatMap(_keep, beam.pvalue.AsIter(ruling))
+        return (kept, ruling | "StandIn" >> beam.FlatMap(_stand_in)) | "Parts" >> beam.Flatten()
