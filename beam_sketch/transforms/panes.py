@@ -107,13 +107,21 @@ class _MergeInStateFn(beam.DoFn):
         yield from _finish_pane(_merge(reservoirs), window, index, self._accumulating)
 
 
+def _may_lose_state(pcoll: beam.PCollection) -> bool:
+    """Prism drops a DoFn's state at the end of its window, whatever the allowed lateness."""
+    may_be_prism = ("PrismRunner", "SwitchingDirectRunner", "PortableRunner")
+    is_lenient = pcoll.windowing.allowed_lateness.micros > 0
+    return is_lenient and type(pcoll.pipeline.runner).__name__ in may_be_prism
+
+
 class FinishPanes(beam.PTransform):
     """`(0, Reservoir)` → a sketch part for each pane."""
 
     def expand(self, reservoirs: beam.PCollection) -> beam.PCollection:
         accumulating = windows.is_accumulating(reservoirs)
         merges = reservoirs.windowing.windowfn.is_merging()
-        if windows.is_stream(reservoirs) and windows.has_default_trigger(reservoirs) and not merges:
+        has_state = windows.is_stream(reservoirs) and not merges and not _may_lose_state(reservoirs)
+        if has_state and windows.has_default_trigger(reservoirs):
             merge = beam.ParDo(_MergeInStateFn(accumulating)).with_output_types(SketchPart)
             return reservoirs | "MergeInState" >> merge
         merged = reservoirs | "Merge" >> beam.CombinePerKey(MergeReservoirsFn())
