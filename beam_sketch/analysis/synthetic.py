@@ -8,10 +8,10 @@ def synthetic_ratings(items: int = 100, users: int = 10_000, seed: int = 0) -> s
     """Items × users: dot products of Gaussian latent vectors, plus noise.
 
     Item i keeps each entry with probability 1 - i/items. The paper gives neither the latent
-    dimension nor the noise; 20 and a deviation of 2 bring the stable rank near its 13.
+    dimension nor the noise; 20 and a deviation of 1 give its stable rank of 13.
     """
     rng = np.random.default_rng(seed)
     ratings = rng.standard_normal((items, 20)) @ rng.standard_normal((20, users))
-    ratings += 2 * rng.standard_normal((items, users))
+    ratings += rng.standard_normal((items, users))
     rated = rng.random((items, users)) < 1 - np.arange(items)[:, None] / items
     return sparse.csr_array(ratings * rated)
