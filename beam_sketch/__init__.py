@@ -12,6 +12,8 @@ if TYPE_CHECKING:
     from beam_sketch.core.parts import SketchPart as SketchPart
     from beam_sketch.core.stream import sample_stream as sample_stream
     from beam_sketch.in_process import sketch as sketch
+    from beam_sketch.measures import evaluate as evaluate
+    from beam_sketch.measures import stats as stats
     from beam_sketch.result import Sketch as Sketch
     from beam_sketch.result import load as load
     from beam_sketch.transforms.convert import ToBlocks as ToBlocks
@@ -36,9 +38,11 @@ _HOMES = {
     "ToBlocks": "transforms.convert",
     "ToEntries": "transforms.convert",
     "WriteSketch": "transforms.write",
+    "evaluate": "measures",
     "load": "result",
     "sample_stream": "core.stream",
     "sketch": "in_process",
+    "stats": "measures",
 }
 __all__ = list(_HOMES)
 

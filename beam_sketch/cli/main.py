@@ -10,13 +10,21 @@ import sys
 from collections.abc import Sequence
 
 from beam_sketch import __version__
-from beam_sketch.cli import demo, export, info, norms, sketch
+from beam_sketch.cli import demo, evaluate, export, info, norms, sketch, stats
 from beam_sketch.cli.failures import explain
 from beam_sketch.cli.runner import quiet_beam, split_beam_flags
 from beam_sketch.core.errors import OptionError
 
 # Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
-COMMANDS = {"sketch": sketch, "norms": norms, "info": info, "export": export, "demo": demo}
+COMMANDS = {
+    "sketch": sketch,
+    "norms": norms,
+    "info": info,
+    "export": export,
+    "stats": stats,
+    "evaluate": evaluate,
+    "demo": demo,
+}
 
 
 def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:

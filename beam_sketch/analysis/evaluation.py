@@ -1,0 +1,99 @@
+"""How close a sketch is to its matrix."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from typing import Any
+
+import numpy as np
+
+from beam_sketch.analysis import bounds, spectral
+from beam_sketch.analysis.krylov import Dense
+from beam_sketch.analysis.matrix import Matrix
+from beam_sketch.analysis.panels import Census
+from beam_sketch.core.blocks import Block
+from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.core.methods import METHODS
+
+
+def check_count(name: str, count: object) -> int:
+    if not isinstance(count, numbers.Integral) or isinstance(count, bool) or int(count) < 1:
+        raise OptionError(f"{name} must be a whole number from 1, not {count!r}.")
+    return int(count)
+
+
+def _was_sketched(census: Census, info: dict[str, Any]) -> bool:
+    seen = census.summary.records, f"{census.fingerprint:016x}"
+    return seen == (info["input_entries"], info["input_fingerprint"])
+
+
+def _require_own_sketch(matrix: Matrix, info: dict[str, Any]) -> None:
+    if _was_sketched(matrix.records, info) or _was_sketched(matrix.cells, info):
+        return
+    entries = (matrix.cells if info["sum_duplicates"] else matrix.records).summary.records
+    if entries != info["input_entries"]:
+        difference = f"it was made from {info['input_entries']:,} entries, and this has {entries:,}"
+    else:
+        difference = f"both have {entries:,} entries, but not the same ids and values"
+    raise DataError(
+        f"the sketch is of another matrix: {difference}. Give the input that was sketched, with "
+        "the same input options, such as --transpose and --columns."
+    )
+
+
+def why_no_bound(matrix: Matrix, info: dict[str, Any]) -> str | None:
+    """What keeps the Bernstein inequality from applying to a sketch, if anything does."""
+    if info["biased"] or info["method"] not in METHODS:
+        return "the method is biased" if info["biased"] else "the method is unknown here"
+    if not info["replace"]:
+        return "it needs draws with replacement"
+    if info["given_row_norms"]:
+        return "the row norms that were given are not stored"
+    if info["seed"] is not None and matrix.identical and not _was_sketched(matrix.cells, info):
+        return "with a seed, identical records share their draws"
+    return None
+
+
+def _error_bound(matrix: Matrix, info: dict[str, Any], norm: float) -> float | None:
+    if why_no_bound(matrix, info):
+        return None
+    samples, delta = info["samples"], info["delta"]
+    summed = not _was_sketched(matrix.records, info)
+    draw = bounds.one_draw(matrix, norm, info["method"], samples, delta, summed)
+    bound = draw.guaranteed_error(samples, delta)
+    return bound if math.isfinite(bound) else None
+
+
+def usable_rank(matrix: Matrix, rank: int) -> int:
+    return min(rank, *matrix.margins.counts)
+
+
+def closeness(
+    matrix: Matrix, entries: Block, rank: int, singular: Dense | None = None
+) -> tuple[dict[str, float], float]:
+    """The three measures, and the scaled ‖A‖₂. Pass A's top singular values if they are known."""
+    sketch = spectral.PlacedSketch(matrix, entries)
+    left, right = spectral.captured_norms(matrix, sketch, rank)
+    if singular is None:
+        singular, error = spectral.singular_values_and_error_norm(matrix, sketch, rank)
+    else:
+        error = spectral.error_norm(matrix, sketch)
+    # Each of the three is at most ‖A_k‖_F, so the largest is the nearest.
+    best, norm = max(float(np.linalg.norm(singular)), left, right), float(singular[0])
+    measures = {
+        "spectral_error": error / norm,
+        "left_capture": left / best,
+        "right_capture": right / best,
+    }
+    return measures, norm
+
+
+def evaluation_of(
+    matrix: Matrix, info: dict[str, Any], entries: Block, rank: int
+) -> dict[str, Any]:
+    _require_own_sketch(matrix, info)
+    rank = usable_rank(matrix, rank)
+    measures, norm = closeness(matrix, entries, rank)
+    bound = _error_bound(matrix, info, norm)
+    return {**measures, "error_bound": bound, "delta": info["delta"], "rank": rank}

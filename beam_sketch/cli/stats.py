@@ -1,0 +1,87 @@
+"""Describe a matrix, and find how many samples an error calls for.
+
+examples:
+  beam-sketch stats counts.mtx.gz
+  beam-sketch stats 'ratings/*.parquet' --error 0.2 --json
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+import textwrap
+import time
+from typing import Any
+
+from beam_sketch.cli import runner
+from beam_sketch.cli.input_options import add_input_arguments, read_keywords
+from beam_sketch.cli.progress import progress_bars
+from beam_sketch.cli.wording import warn
+from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.core.options import DEFAULT_DELTA, MAX_SAMPLES
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    parser.add_argument(
+        "--error",
+        type=float,
+        metavar="E",
+        help="also find bernstein's budget for this share of the spectral norm, such as 0.2",
+    )
+    parser.add_argument(
+        "--delta",
+        type=float,
+        default=DEFAULT_DELTA,
+        metavar="D",
+        help="the chance that the guaranteed budget may fail (default %(default)s)",
+    )
+    add_json_argument(parser)
+    runner.accept_beam_flags(parser)
+
+
+def add_json_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--json", action="store_true", help="print the figures as JSON")
+
+
+def print_effort(passes: int, started: float) -> None:
+    print(f"\nTook {passes} passes and {time.monotonic() - started:.1f} s.")
+
+
+def execute(args: argparse.Namespace) -> None:
+    started = time.monotonic()
+    from beam_sketch.analysis import wording
+    from beam_sketch.analysis.statistics import statistics_of
+    from beam_sketch.measures import check_target, open_matrix
+
+    error, delta = check_target(args.error, args.delta)
+    with progress_bars(), open_matrix(args.inputs, args.beam_flags, read_keywords(args)) as matrix:
+        stats = statistics_of(matrix, error, delta)
+    if error is not None and matrix.identical:
+        warn(IDENTICAL_RECORDS_ADVICE)
+    if args.json:
+        print(json.dumps(stats, indent=2))
+        return
+    for name, value in wording.statistics_table(stats).items():
+        print(f"{name:<21}{value}")
+    print('\nThe conditions of the paper\'s "Data matrix":')
+    for number, sentence in enumerate(wording.conditions(stats), 1):
+        print(textwrap.fill(f"  {number}. {sentence}", 100, subsequent_indent=" " * 12))
+    print(textwrap.fill(wording.conclusion(stats), 100))
+    if error is not None:
+        _print_budgets(stats)
+    print_effort(matrix.passes, started)
+
+
+def _print_budgets(stats: dict[str, Any]) -> None:
+    guaranteed, expected = stats["guaranteed_samples"], stats["expected_samples"]
+    measured = stats["measured_error"]
+    trial = "too large to try here" if measured is None else f"a trial measured {measured:.3g}"
+    width = len(f"{guaranteed:,}")
+    print(f"\nSamples by bernstein for an error of {stats['error']:g}:")
+    print(f"  expected    {expected:>{width},}  ({trial})")
+    print(f"  guaranteed  {guaranteed:,}  (but for a chance of {stats['delta']:g})")
+    if expected > MAX_SAMPLES:
+        print(f"A sketch takes at most {MAX_SAMPLES:,} samples.")
+    if expected > stats["entries"]:
+        print("That is more draws than entries. `beam-sketch compare` may find a better method.")
