@@ -47,9 +47,10 @@ def write_shards(matrix, folder, shards=3, seed=0):
 def new_pipeline(*flags, runner="FnApiRunner"):
     """Never DirectRunner, which would download Prism."""
     import apache_beam as beam
-    from apache_beam.options.pipeline_options import PipelineOptions
 
-    return beam.Pipeline(runner, PipelineOptions(list(flags)))
+    from beam_sketch.cli.cached_options import CachedOptions
+
+    return beam.Pipeline(runner, CachedOptions(list(flags)))
 
 
 def _save(element, folder):

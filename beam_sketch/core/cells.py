@@ -28,10 +28,12 @@ def sort_cells(block: Block, *ties: NDArray) -> tuple[NDArray[np.intp], NDArray[
     cell = _small_ids(block.row, block.row_key) << 31 | _small_ids(block.col, block.col_key)
     order = np.argsort(cell)
     in_order = cell[order]
-    starts = np.flatnonzero(np.diff(in_order, prepend=-1))
-    if len(starts) < len(block):
-        order = np.lexsort((*ties, block.value, cell))
-    return order, starts
+    is_start = np.diff(in_order, prepend=-1, append=-1) != 0
+    # Sorting by several keys is slow, so only the cells with several records are sorted again.
+    shared = np.flatnonzero(~(is_start[:-1] & is_start[1:]))
+    again = order[shared]
+    order[shared] = again[np.lexsort([key[again] for key in (*ties, block.value, cell)])]
+    return order, np.flatnonzero(is_start[:-1])
 
 
 def sum_cells(values: NDArray, starts: NDArray[np.intp]) -> NDArray:

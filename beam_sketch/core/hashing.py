@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 GOLDEN = np.uint64(0x9E3779B97F4A7C15)
 _FIRST = np.uint64(0xBF58476D1CE4E5B9)
 _SECOND = np.uint64(0x94D049BB133111EB)
+_LABELS_AT_ONCE = 4096
+_LONG_LABEL = 128
 
 
 def _fold(x: NDArray[np.uint64], shift: int, scratch: NDArray[np.uint64]) -> None:
@@ -62,9 +64,21 @@ def salted(hashes: NDArray[np.uint64], salt: int) -> NDArray[np.uint64]:
 
 
 def hash_labels(labels: NDArray[np.object_]) -> NDArray[np.int64]:
-    """A 63-bit key for each string: the sum of a hash of each (position, byte)."""
-    encoded = list(map(str.encode, labels))
+    """A 63-bit key for each string."""
+    keys = np.empty(len(labels), np.int64)
+    for start in range(0, len(labels), _LABELS_AT_ONCE):
+        some = slice(start, start + _LABELS_AT_ONCE)
+        keys[some] = _hash_bytes(list(map(str.encode, labels[some])))
+    return keys
+
+
+def _hash_bytes(encoded: list[bytes]) -> NDArray[np.int64]:
+    """For each, the sum of a hash of every (position, byte). That takes 40 bytes for a byte."""
     lengths = np.fromiter(map(len, encoded), np.int64, len(encoded))
+    for at in np.flatnonzero(lengths > _LONG_LABEL):
+        # No UTF-8 holds the byte 255, so no short label reads the same.
+        encoded[at] = b"\xff" + hashlib.blake2b(encoded[at], digest_size=16).digest()
+        lengths[at] = len(encoded[at])
     ends = np.cumsum(lengths)
     data = np.frombuffer(b"".join(encoded), np.uint8)
     position = np.arange(1, len(data) + 1) - np.repeat(ends - lengths, lengths)

@@ -82,6 +82,8 @@ class ToSources(beam.PTransform):
     """Any accepted element → valid blocks; splits and sketch parts pass as they are."""
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        if elements.element_type is Source:  # only our own steps give this type
+            return elements
         if windows.is_global(elements) and windows.is_settled(elements):
             batch = _BatchFn()
         else:

@@ -79,8 +79,9 @@ class SurveyMatrix(beam.PTransform):
         return sources | "Read" >> read | CombineShards(AddSurveysFn(), Survey)
 
 
-def _pairs(survey: Survey) -> Iterable[tuple[Any, float]]:
-    return zip(survey.rows.ids.tolist(), survey.rows.values.tolist(), strict=True)
+def _pairs(survey: Survey) -> Iterator[tuple[Any, float]]:
+    # Under --runtime_type_check, Beam uses up any iterator that is not a generator.
+    yield from zip(survey.rows.ids.tolist(), survey.rows.values.tolist(), strict=True)
 
 
 @beam.typehints.with_output_types(tuple[Any, float])

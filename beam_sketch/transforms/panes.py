@@ -11,6 +11,7 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+import numpy as np
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 
@@ -23,14 +24,23 @@ from beam_sketch.core.plan import PlanPiece, join_plan
 from beam_sketch.core.reservoir import Reservoir
 from beam_sketch.transforms import windows
 from beam_sketch.transforms.coders import CompactCoder
+from beam_sketch.transforms.convert import load_blocks
 from beam_sketch.transforms.finish import published
 from beam_sketch.transforms.gather import Gather
+from beam_sketch.transforms.monitor import count
 from beam_sketch.transforms.reservoir import MergeReservoirsFn
 
 # A pane's sketch is one element, of up to 40 bytes a sample while it is a reservoir.
 MAX_PANE_SAMPLES = 1_500_000
 # What a reservoir's own fields weigh, in candidates.
 _RESERVOIR_OVERHEAD = 40
+
+
+def load_counted(source: Source) -> Iterator[Source]:
+    """Counts entries before the grouping, where Beam drops those past the allowed lateness."""
+    for block in load_blocks(source):
+        count("entries_received", int(np.count_nonzero(block.value)))
+        yield block
 
 
 def _merge(reservoirs: list[Reservoir]) -> Reservoir:
@@ -108,10 +118,12 @@ class _MergeInStateFn(beam.DoFn):
 
 
 def _may_lose_state(pcoll: beam.PCollection) -> bool:
-    """Prism drops a DoFn's state at the end of its window, whatever the allowed lateness."""
-    may_be_prism = ("PrismRunner", "SwitchingDirectRunner", "PortableRunner")
+    """Python's direct runner can end, silently, before a DoFn's last timer has fired. Prism drops
+    a DoFn's state at the end of its window, whatever the allowed lateness.
+    """
+    runner = type(pcoll.pipeline.runner).__name__
     is_lenient = pcoll.windowing.allowed_lateness.micros > 0
-    return is_lenient and type(pcoll.pipeline.runner).__name__ in may_be_prism
+    return "Direct" in runner or (is_lenient and runner in ("PrismRunner", "PortableRunner"))
 
 
 class FinishPanes(beam.PTransform):

@@ -14,25 +14,38 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.formats import plan
 from beam_sketch.formats.options import ReadOptions
 from beam_sketch.formats.splits import Split
-from beam_sketch.transforms.gather import Gather
 from beam_sketch.transforms.monitor import count, report_progress
 
 Path = str | os.PathLike[str]
 
 
-def _find_files(patterns: Sequence[str], options: ReadOptions) -> list[Any]:
+# Each step keys its output for the next: a Reshuffle would add three steps to build and start.
+def _find_files(_: bytes, patterns: list[str], options: ReadOptions) -> Iterator[tuple[int, Any]]:
     files = plan.find_files(patterns, options)
     count("files", len(files))
-    return files
+    yield from enumerate(files)
 
 
-def _settle(_: int, splits: Iterable[Split]) -> Iterator[Source]:
+def _split(keyed: tuple[int, Iterable[Any]], options: ReadOptions) -> Iterator[tuple[int, Any]]:
+    for file in keyed[1]:
+        yield from enumerate(plan.split_file(file, options), start=keyed[0] << 24)
+
+
+def _survey(_: int, splits: Iterable[Split]) -> Iterator[tuple[int, Any]]:
+    return ((0, plan.survey(split)) for split in splits)
+
+
+def _settle(_: int, splits: Iterable[Split]) -> Iterator[tuple[int, Any]]:
     settled = plan.settle(splits)
     count("splits", len(settled))
     size = sum(split.size for split in settled)
     count("input_bytes", size)
     report_progress("planning", size=size)
-    return iter(settled)
+    yield from enumerate(settled)
+
+
+def _unkeyed(_: int, splits: Iterable[Split]) -> Iterable[Source]:
+    return splits
 
 
 @beam.typehints.with_output_types(Source)
@@ -85,15 +98,16 @@ class ReadMatrix(beam.PTransform):
     def expand(self, begin: Any) -> beam.PCollection:
         return (
             begin
-            | "Patterns" >> beam.Create([self._patterns], reshuffle=False)
-            | "FindFiles" >> beam.FlatMap(_find_files, self._options).with_output_types(Any)
-            | "SpreadFiles" >> beam.Reshuffle()
-            | "Split" >> beam.FlatMap(plan.split_file, self._options).with_output_types(Source)
-            | "SpreadSurveys" >> beam.Reshuffle()
-            | "Survey" >> beam.Map(plan.survey).with_input_types(Any).with_output_types(Source)
-            | Gather(Source)
-            | "Settle" >> beam.FlatMapTuple(_settle).with_input_types(Any)
-            | "SpreadSplits" >> beam.Reshuffle()
+            | beam.Impulse()
+            | "FindFiles" >> beam.FlatMap(_find_files, self._patterns, self._options)
+            | "SpreadFiles" >> beam.GroupByKey()
+            | "Split" >> beam.FlatMap(_split, self._options)
+            | "SpreadSurveys" >> beam.GroupByKey()
+            | "Survey" >> beam.FlatMapTuple(_survey)
+            | "Gather" >> beam.GroupByKey()
+            | "Settle" >> beam.FlatMapTuple(_settle)
+            | "SpreadSplits" >> beam.GroupByKey()
+            | "Splits" >> beam.FlatMapTuple(_unkeyed).with_output_types(Source)
         )
 
     def display_data(self) -> dict[str, Any]:

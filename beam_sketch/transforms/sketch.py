@@ -16,7 +16,12 @@ from beam_sketch.transforms.convert import ToSources
 from beam_sketch.transforms.duplicates import SumDuplicates
 from beam_sketch.transforms.finish import FinishSketch
 from beam_sketch.transforms.norms import SurveyMatrix
-from beam_sketch.transforms.panes import MAX_PANE_SAMPLES, FinishPanes, SketchGatheredPanes
+from beam_sketch.transforms.panes import (
+    MAX_PANE_SAMPLES,
+    FinishPanes,
+    SketchGatheredPanes,
+    load_counted,
+)
 from beam_sketch.transforms.plan import ComputePlan, given_surveys
 from beam_sketch.transforms.sample import SampleEntries
 
@@ -104,6 +109,7 @@ class SketchMatrix(beam.PTransform):
                 f"{MAX_PANE_SAMPLES:,}, since a pane's sketch is one element. Use shorter windows."
             )
         rho = self._given_rho(sources, options, sharded=False)
+        sources |= "CountReceived" >> beam.FlatMap(load_counted)
         if options.two_pass or options.sum_duplicates:
             return sources | SketchGatheredPanes(options, rho)
         default = plan_without_norms(options, sharded=False)

@@ -198,7 +198,9 @@ def test_dropped_draws_are_a_uniform_subset():
 def test_hashes_of_a_regular_grid_look_independent(shift):
     row, col = np.indices((500, 500)).reshape(2, -1)
     block = Block(row << shift, col << shift, 2.0 ** (col % 3))
-    u, other_seed = (to_uniform(Draws(salt).of(block.hashes())).reshape(500, 500) for salt in (1, 2))
+    u, other_seed = (
+        to_uniform(Draws(salt).of(block.hashes())).reshape(500, 500) for salt in (1, 2)
+    )
     assert len(np.unique(u)) == u.size
     for first, second in ((u[::2], u[1::2]), (u[:, ::2], u[:, 1::2]), (u, other_seed)):
         cells = np.histogram2d(first.ravel(), second.ravel(), 30, [[0, 1], [0, 1]])[0]

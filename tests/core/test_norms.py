@@ -62,7 +62,9 @@ def test_column_buckets_are_bounded_and_spread(stride):
 
 @given(st.lists(st.text(), unique=True))
 def test_labels_hash_apart_and_alone(labels):
-    labels = np.array(sorted({*labels, "", "\0", "ab", "ba", "007", "7"}), object)
+    labels = np.array(
+        sorted({*labels, "", "\0", "ab", "ba", "007", "7", "x" * 999, "x" * 1000}), object
+    )
     keys = hash_labels(labels)
     assert len(set(keys)) == len(labels) and keys.min() >= 0
     assert keys[-1] == hash_labels(labels[-1:])[0]

@@ -97,7 +97,8 @@ def test_a_seed_still_gives_the_sketch_of_the_first_release():
 
 
 def test_load_imports_no_beam():
-    code = "import sys, beam_sketch as bs; bs.load(sys.argv[1]).to_scipy(); print('apache_beam' in sys.modules)"
+    code = "import sys, beam_sketch; beam_sketch.load(sys.argv[1]).to_scipy(); "
+    code += "print('apache_beam' in sys.modules)"
     command = [sys.executable, "-c", code, FIXTURES / "with-replacement"]
     assert subprocess.check_output(command, text=True) == "False\n"
 

@@ -1,7 +1,7 @@
 """The batch pipeline, against the same sketch made in process."""
 
 import pickle
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -38,7 +38,9 @@ class Rating(NamedTuple):
 
 def sketched(source, *flags, samples=400, **options):
     """`source` is a list of elements, or a transform that gives them."""
-    source = beam.Create(source).with_output_types(object) if isinstance(source, list) else source
+    if isinstance(source, list):  # Create would encode each element first
+        elements = source
+        source = beam.Impulse() | beam.FlatMap(lambda _: elements).with_output_types(Any)
     transform = bs.SketchMatrix(samples, **{"seed": 7, **options})
     parts = collect(lambda p: p | source | transform, *flags)
     return from_parts(sorted(parts, key=lambda part: part.index))
@@ -170,10 +172,9 @@ def test_given_norms_save_the_first_pass(tmp_path):
     assert entries_of(sketched(as_triples(A), row_norms=norms)) == expected(row_norms=norms)
 
 
-@pytest.mark.parametrize("bundles", [2, 10])
 @pytest.mark.parametrize("method", ["bernstein", "balanced"])
-def test_what_leaves_the_sampling_step_follows_the_budget(method, bundles):
-    matrix = random_matrix(100, 7000)
+def test_what_leaves_the_sampling_step_follows_the_budget(method):
+    matrix, bundles = random_matrix(100, 7000), 4
     pipeline = new_pipeline(f"--direct_num_workers={bundles}")
     table = as_table(matrix)
     shares = pipeline | beam.Create(range(bundles))

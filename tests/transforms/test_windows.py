@@ -4,13 +4,14 @@ import re
 
 import apache_beam as beam
 import pytest
+from apache_beam.runners.direct import executor
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms import trigger, window
 
 import beam_sketch as bs
 from beam_sketch.core.rho import row_distribution
 from beam_sketch.transforms import panes
-from tests.support import as_triples, entries_of, files_in, new_pipeline, random_matrix
+from tests.support import as_triples, counters, entries_of, files_in, new_pipeline, random_matrix
 
 TWO_PASS, ONE_PASS = {"method": "balanced"}, {"method": "l1", "replace": False}
 GIVEN = {"row_norms": {0: 1.0}, "replace": False}
@@ -21,6 +22,18 @@ DISCARDING, ACCUMULATING = (
     trigger.AccumulationMode.DISCARDING,
     trigger.AccumulationMode.ACCUMULATING,
 )
+
+
+@pytest.fixture(autouse=True)
+def patient_runner(monkeypatch):
+    """On a busy machine the runner's check for its own end can swallow timers that are due."""
+    monitor = executor._ExecutorServiceParallelExecutor._MonitorTask
+    is_over = monitor._should_shutdown
+    monkeypatch.setattr(
+        monitor,
+        "_should_shutdown",
+        lambda self: not (self._is_executing() or self._fire_timers()) and is_over(self),
+    )
 
 
 def at(*times):
@@ -131,13 +144,20 @@ def test_a_count_trigger_counts_entries_in_the_global_window(options, tmp_path):
     assert all(re.fullmatch(r"global_pane-\d{8}", path.name) for path in tmp_path.iterdir())
 
 
-def test_the_state_of_a_long_window_stays_small(tmp_path, monkeypatch):
-    held = []
-    monkeypatch.setattr(
-        panes,
-        "_merge",
-        lambda pieces, merge=panes._merge: held.append(sum(map(len, pieces))) or merge(pieces),
-    )
+@pytest.fixture
+def in_state(monkeypatch):
+    """Takes the route of Flink and Dataflow, which `patient_runner` makes safe here."""
+    monkeypatch.setattr(panes, "_may_lose_state", lambda _: False)
+
+
+def test_the_state_of_a_long_window_stays_small(tmp_path, monkeypatch, in_state):
+    held, merge = [], panes._merge
+
+    def watched(pieces):
+        held.append(sum(map(len, pieces)))
+        return merge(pieces)
+
+    monkeypatch.setattr(panes, "_merge", watched)
     stream, blocks = Stream(), [random_matrix(seed=seed) for seed in range(40)]
     for block in blocks:
         stream.add_elements([window.TimestampedValue(block, 1)])
@@ -145,6 +165,28 @@ def test_the_state_of_a_long_window_stays_small(tmp_path, monkeypatch):
     (sketch,) = run(stream.advance_watermark_to_infinity(), fixed, tmp_path, 1000, method="l1")
     assert sketch.info["input_entries"] == sum(block.nnz for block in blocks)
     assert len(held) > 5 and max(held) < 5 * 1000
+
+
+@pytest.mark.parametrize("mode", [DISCARDING, ACCUMULATING])
+def test_our_own_state_gives_the_panes_that_beams_trigger_gives(mode, tmp_path, request):
+    windowing = beam.WindowInto(
+        window.FixedWindows(10), accumulation_mode=mode, allowed_lateness=100
+    )
+    assert len(run(late_stream(), windowing, tmp_path / "beam", 2, method="l1")) == 4
+    request.getfixturevalue("in_state")
+    run(late_stream(), windowing, tmp_path / "ours", 2, method="l1")
+    assert files_in(tmp_path / "ours") == files_in(tmp_path / "beam")
+
+
+@pytest.mark.parametrize("options", [TWO_PASS, ONE_PASS], ids=str)
+def test_entries_past_the_allowed_lateness_show_in_the_counters(options):
+    pipeline = new_pipeline("--streaming", runner="BundleBasedDirectRunner")
+    entries = pipeline | late_stream() | beam.WindowInto(window.FixedWindows(10))
+    entries | bs.SketchMatrix(100, **options)
+    result = pipeline.run()
+    result.wait_until_finish()
+    counted = counters(result)
+    assert (counted["entries_received"], counted["entries_sketched"]) == (6, 4)
 
 
 def test_a_window_of_zeros_is_no_error_and_no_sketch(tmp_path):
