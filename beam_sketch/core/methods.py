@@ -119,8 +119,8 @@ class Balanced(Method):
     needs = Needs(rows=True, columns=True)
     replaces_by_default = False
 
-    # Three steps to a doubling: few distinct probabilities, which compress, for 0.2% more variance.
-    _GRID = math.log(2) / 3
+    # Two steps to a doubling: few distinct probabilities, which compress, for 1% more variance.
+    _GRID = math.log(2) / 2
 
     def weights(self, survey: Survey, tuning: Tuning) -> Weights:
         # Every term is multiplied by ‖A‖₁, which leaves ratios alone to compute with.

@@ -32,7 +32,6 @@ def encode_part(part: SketchPart) -> bytes:
         compression_level=3,
         use_dictionary=[name for name in table.column_names if name not in deltas + plain],
         column_encoding=dict.fromkeys(deltas, "DELTA_BINARY_PACKED"),
-        max_rows_per_page=1 << 17,
         store_schema=False,
     )
     return sink.getvalue().to_pybytes()

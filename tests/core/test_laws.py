@@ -53,8 +53,8 @@ def subsets_fit(method):
     kept = [draw(SIX, 3, seed, method=method, replace=False) != 0 for seed in range(1500)]
     observed = np.bincount(np.array(kept) @ (1 << np.arange(6)), minlength=64)
     weights = reference.probabilities(SIX, method, 3).ravel()
-    if method == "balanced":  # rounded to three steps a doubling, after scaling by ‖A‖₁
-        weights = 2 ** (np.round(3 * np.log2(weights * 3 * np.abs(SIX).sum())) / 3)
+    if method == "balanced":  # rounded to two steps a doubling, after scaling by ‖A‖₁
+        weights = 2 ** (np.round(2 * np.log2(weights * 3 * np.abs(SIX).sum())) / 2)
     return reference.fit(observed, len(kept) * reference.priority_subsets(weights, 3))
 
 

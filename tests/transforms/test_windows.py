@@ -1,6 +1,8 @@
 """Windows and panes. A `balanced` or `top` sketch with room for everything is its input."""
 
 import re
+from collections import Counter
+from types import SimpleNamespace
 
 import apache_beam as beam
 import pytest
@@ -10,8 +12,8 @@ from apache_beam.transforms import trigger, window
 
 import beam_sketch as bs
 from beam_sketch.core.rho import row_distribution
-from beam_sketch.transforms import panes
-from tests.support import as_triples, counters, entries_of, files_in, new_pipeline, random_matrix
+from beam_sketch.transforms import monitor, panes
+from tests.support import as_triples, entries_of, files_in, new_pipeline, random_matrix
 
 TWO_PASS, ONE_PASS = {"method": "balanced"}, {"method": "l1", "replace": False}
 GIVEN = {"row_norms": {0: 1.0}, "replace": False}
@@ -179,13 +181,15 @@ def test_our_own_state_gives_the_panes_that_beams_trigger_gives(mode, tmp_path, 
 
 
 @pytest.mark.parametrize("options", [TWO_PASS, ONE_PASS], ids=str)
-def test_entries_past_the_allowed_lateness_show_in_the_counters(options):
-    pipeline = new_pipeline("--streaming", runner="BundleBasedDirectRunner")
-    entries = pipeline | late_stream() | beam.WindowInto(window.FixedWindows(10))
-    entries | bs.SketchMatrix(100, **options)
-    result = pipeline.run()
-    result.wait_until_finish()
-    counted = counters(result)
+def test_entries_past_the_allowed_lateness_show_in_the_counters(options, tmp_path, monkeypatch):
+    counted = Counter()  # this runner reports only a step's first bundle
+
+    def counter(_, name):
+        return SimpleNamespace(inc=lambda amount: counted.update({name: amount}))
+
+    monkeypatch.setattr(monitor, "Metrics", SimpleNamespace(counter=counter))
+    sketches = run(late_stream(), beam.WindowInto(window.FixedWindows(10)), tmp_path, **options)
+    assert columns(sketches) == [[1, 3], [12, 14]]
     assert (counted["entries_received"], counted["entries_sketched"]) == (6, 4)
 
 
