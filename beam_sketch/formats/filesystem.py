@@ -59,17 +59,16 @@ def names_under(folder: str, depth: int | None = None) -> list[str]:
 
 
 @contextlib.contextmanager
-def replacing(path: str, scratch_folder: str | None = None) -> Iterator[BinaryIO]:
+def replacing(path: str) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole."""
     parent = path.rsplit("/", 1)[0] if is_remote(path) else os.path.dirname(path) or "."
-    scratch_folder = scratch_folder or parent
-    scratch = join(scratch_folder, f".{uuid.uuid4().hex}.tmp")
+    scratch = join(parent, f".{uuid.uuid4().hex}.tmp")
     try:
         if is_remote(path):
             with beam_filesystems().create(scratch, compression_type="uncompressed") as file:
                 yield file
         else:
-            os.makedirs(scratch_folder, exist_ok=True)
+            os.makedirs(parent, exist_ok=True)
             with open(scratch, "wb") as file:
                 yield file
                 file.flush()

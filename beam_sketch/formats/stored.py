@@ -110,12 +110,15 @@ def commit(staged: Iterable[StagedPart], overwrite: bool) -> dict[str, Any]:
         _clear_staging(staging, only=names)
         raise
 
+    # Written before any part moves in, so that a full disk leaves none beside the old sketch.
+    pending = filesystem.join(staging, f".{manifest['checksum'][:32]}.tmp")
+    with filesystem.replacing(pending) as file:
+        file.write(json.dumps(manifest, indent=2).encode() + b"\n")
     for name in names:
         source, target = filesystem.join(staging, name), filesystem.join(folder, name)
         if filesystem.is_file(source) or not filesystem.is_file(target):
             filesystem.move(source, target)
-    with filesystem.replacing(filesystem.join(folder, MANIFEST), staging) as file:
-        file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+    filesystem.move(pending, filesystem.join(folder, MANIFEST))
 
     listed_before = {part["name"] for part in old["parts"]} if old else set()
     for name in set(filesystem.names_under(folder, depth=1)) - set(names):
