@@ -10,7 +10,11 @@ import argparse
 from collections.abc import Sequence
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.options.pipeline_options import (
+    PipelineOptions,
+    PrismRunnerOptions,
+    StandardOptions,
+)
 
 import beam_sketch as bs
 
@@ -23,11 +27,15 @@ def run(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--method", default="bernstein")
     parser.add_argument("--seed", type=int)
     parser.add_argument("--overwrite", action="store_true")
-    # Beam's own default, DirectRunner, would first download Prism.
-    parser.add_argument("--runner", default="FnApiRunner")
     args, beam_flags = parser.parse_known_args(argv)
 
-    with beam.Pipeline(options=PipelineOptions([*beam_flags, "--runner", args.runner])) as pipeline:
+    options = PipelineOptions(beam_flags)
+    standard = options.view_as(StandardOptions)
+    has_prism = options.view_as(PrismRunnerOptions).prism_location
+    if standard.runner in (None, "DirectRunner") and not has_prism:
+        standard.runner = "FnApiRunner"  # DirectRunner would first download Prism
+
+    with beam.Pipeline(options=options) as pipeline:
         (
             pipeline
             | bs.ReadMatrix(args.input)

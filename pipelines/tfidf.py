@@ -11,7 +11,11 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import apache_beam as beam
 from apache_beam.io import fileio
-from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.options.pipeline_options import (
+    PipelineOptions,
+    PrismRunnerOptions,
+    StandardOptions,
+)
 
 import beam_sketch as bs
 
@@ -23,10 +27,10 @@ def count_words(file: fileio.ReadableFile) -> Iterator[tuple[str, tuple[str, int
 
 
 def weigh(
-    word: str, uses: Iterable[tuple[str, int]], documents: int
+    keyed: tuple[str, Iterable[tuple[str, int]]], documents: int
 ) -> Iterator[tuple[str, str, float]]:
     """A word that is in every document gets explicit zeros, which a sketch passes over."""
-    uses = list(uses)
+    word, uses = keyed[0], list(keyed[1])
     for document, count in uses:
         yield word, document, count * math.log(documents / len(uses))
 
@@ -37,11 +41,15 @@ def run(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--output", required=True, help="the sketch folder")
     parser.add_argument("--samples", required=True, help="250000, 1e6, 2M or 5%%")
     parser.add_argument("--seed", type=int)
-    parser.add_argument("--runner", default="FnApiRunner")
     args, beam_flags = parser.parse_known_args(argv)
 
-    flags = [*beam_flags, "--runner", args.runner, "--save_main_session"]
-    with beam.Pipeline(options=PipelineOptions(flags)) as pipeline:
+    options = PipelineOptions([*beam_flags, "--save_main_session"])
+    standard = options.view_as(StandardOptions)
+    has_prism = options.view_as(PrismRunnerOptions).prism_location
+    if standard.runner in (None, "DirectRunner") and not has_prism:
+        standard.runner = "FnApiRunner"  # DirectRunner would first download Prism
+
+    with beam.Pipeline(options=options) as pipeline:
         files = pipeline | fileio.MatchFiles(args.input, fileio.EmptyMatchTreatment.DISALLOW)
         documents = beam.pvalue.AsSingleton(files | beam.combiners.Count.Globally())
         (
@@ -50,7 +58,7 @@ def run(argv: Sequence[str] | None = None) -> None:
             | fileio.ReadMatches()
             | beam.FlatMap(count_words)
             | beam.GroupByKey()
-            | beam.FlatMapTuple(weigh, documents)
+            | beam.FlatMap(weigh, documents)
             | bs.SketchMatrix(args.samples, method="balanced", seed=args.seed)
             | bs.WriteSketch(args.output)
         )
