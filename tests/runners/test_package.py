@@ -1,0 +1,89 @@
+"""What users and workers install. These tests change their own environment's beam-sketch."""
+
+import subprocess
+import sys
+import sysconfig
+from pathlib import Path
+
+import pytest
+from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.portability.stager import Stager
+
+import beam_sketch as bs
+from tests.runners.checkout import copy_of_checkout
+from tests.support import ROOT, entries_of, random_matrix, write_shards
+
+INSTALLED = Path(sysconfig.get_path("purelib"), "beam_sketch")
+
+# -I keeps the checkout, which the launcher imports from, off the worker's path.
+LAUNCHER = """
+import pathlib, sys
+import apache_beam as beam
+from apache_beam.runners.portability.fn_api_runner import FnApiRunner
+from apache_beam.transforms.environments import SubprocessSDKEnvironment
+import beam_sketch as bs
+
+def tell_home(_):
+    import beam_sketch
+    pathlib.Path("home").write_text(beam_sketch.__path__[0])
+
+worker = f"{sys.executable} -I -m apache_beam.runners.worker.sdk_worker_main"
+with beam.Pipeline(FnApiRunner(SubprocessSDKEnvironment.from_command_string(worker))) as p:
+    sample = bs.SketchMatrix(300, seed=7)
+    p | bs.ReadMatrix("in") | sample | bs.WriteSketch("out") | beam.Map(tell_home)
+print(bs.__path__[0])
+"""
+
+
+def run(*command, **options):
+    done = subprocess.run(command, capture_output=True, text=True, **options)
+    assert done.returncode == 0, done.stdout + done.stderr
+    return done.stdout
+
+
+@pytest.fixture
+def install(tmp_path, monkeypatch):
+    assert Path(sys.prefix).name == ".venv-package", "Run these with `make test-package`."
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.delenv("PYTHONPATH", raising=False)
+    pip = (sys.executable, "-m", "pip")
+
+    def install(package):
+        run(*pip, "uninstall", "--yes", "beam-sketch")
+        run(*pip, "install", "--no-index", "--no-build-isolation", package)
+        found = run(sys.executable, "-c", "import beam_sketch; print(beam_sketch.__path__[0])")
+        assert found.strip() == str(INSTALLED)
+
+    return install
+
+
+def check_demo():
+    assert "error" in run(Path(sys.executable).with_name("beam-sketch"), "demo")
+
+
+def test_a_wheel_holds_every_file_and_runs_the_demo(install, tmp_path):
+    source = copy_of_checkout(tmp_path / "source")
+    run(sys.executable, "-m", "build", "--no-isolation", "--outdir=dist", source)
+    install(*tmp_path.glob("dist/*.whl"))
+    package = source / "beam_sketch"
+    assert not [p for p in package.rglob("*") if not (INSTALLED / p.relative_to(package)).exists()]
+    check_demo()
+
+
+def test_the_last_commit_installs_from_git_and_runs_the_demo(install):
+    install(f"git+{ROOT.as_uri()}")
+    check_demo()
+
+
+def test_a_worker_runs_the_transforms_from_the_sdist_that_beam_stages(install, tmp_path):
+    source, matrix = copy_of_checkout(tmp_path / "source"), random_matrix()
+    options = PipelineOptions([f"--setup_file={source}/setup.py", "--sdk_location=container"])
+    (tmp_path / "staged").mkdir()
+    Stager.create_job_resources(options, str(tmp_path / "staged"))
+    install(*tmp_path.glob("staged/*.tar.gz"))
+
+    write_shards(matrix, tmp_path / "in")
+    (source / "launcher.py").write_text(LAUNCHER)
+    assert str(source / "beam_sketch") in run(sys.executable, source / "launcher.py")
+    assert (tmp_path / "home").read_text() == str(INSTALLED)
+    assert entries_of(bs.load("out")) == entries_of(bs.sketch(matrix, 300, seed=7))
