@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
+    from beam_sketch.comparison import compare as compare
     from beam_sketch.core.blocks import Block as Block
     from beam_sketch.core.errors import DataError as DataError
     from beam_sketch.core.errors import OptionError as OptionError
@@ -38,6 +39,7 @@ _HOMES = {
     "ToBlocks": "transforms.convert",
     "ToEntries": "transforms.convert",
     "WriteSketch": "transforms.write",
+    "compare": "comparison",
     "evaluate": "measures",
     "load": "result",
     "sample_stream": "core.stream",

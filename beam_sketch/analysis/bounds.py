@@ -55,12 +55,11 @@ class Draw:
         return (a + b * error) / error**2
 
     def expected_samples(self, error: float) -> float:
-        """Where noise of independent entries, (σ_row + σ_column)/√s, and one draw add up to ε.
+        """Noise of independent entries has a norm near (σ_row + σ_column) / √s.
 
-        That is the form of Bandeira and van Handel (2016), without its constant and logarithm.
+        A matrix with few entries to a line exceeds that, by a logarithm at most.
         """
-        half = (math.sqrt(self.row_variance) + math.sqrt(self.column_variance)) / (2 * error)
-        return (half + math.sqrt(half**2 + self.largest / error)) ** 2
+        return ((math.sqrt(self.row_variance) + math.sqrt(self.column_variance)) / error) ** 2
 
 
 def _draw_sums(

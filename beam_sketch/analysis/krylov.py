@@ -10,7 +10,6 @@ import math
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import linalg
 
 Dense = NDArray[np.float64]
 
@@ -21,7 +20,7 @@ _BASIS_BYTES = 200 << 20
 _ROUNDING = 1e-14
 # Of eigenvalues, so a quarter of the 1% that is promised for singular values.
 _VALUE_TOLERANCE = 5e-3
-_RESIDUAL_TOLERANCE = 1e-6
+_RESIDUAL_TOLERANCE = 1e-4
 _MAX_STEPS = 1000
 
 
@@ -37,13 +36,13 @@ class Lanczos:
     def __init__(self, side: int, count: int, *, vectors: bool = False) -> None:
         self._side, self._count, self._wants_vectors = side, min(count, side), vectors
         width = side if side <= _WHOLE_SIDE else min(count + _SPARE_VECTORS, side)
-        room = min(max(8 * width, 200), _BASIS_BYTES // (8 * side))
+        room = min(max(6 * width, 160), _BASIS_BYTES // (8 * side))
         self._basis = np.empty((min(max(room, 4 * width), side), side))
         self._projected = np.empty((0, 0))
         self._history: list[tuple[float, float]] = []
         self.done = False
         start = np.random.default_rng(0).standard_normal((width, side))
-        self._next = linalg.qr(start.T, mode="economic", overwrite_a=True)[0].T
+        self._next = np.linalg.qr(start.T)[0].T
 
     @property
     def block(self) -> Dense:
@@ -70,9 +69,7 @@ class Lanczos:
         self._values, self._rotation = values[::-1], rotation[:, ::-1]
 
         outside = product.T - overlap @ basis
-        directions, coupling = linalg.qr(
-            outside.T, mode="economic", overwrite_a=True, check_finite=False
-        )
+        directions, coupling = np.linalg.qr(outside.T)
         turn, strength, _ = np.linalg.svd(coupling)
         new = np.flatnonzero(strength > _ROUNDING * self.values[0])[: self._side - size]
         self._history.append((self.values[0], self.values.sum()))

@@ -121,5 +121,5 @@ def captured_norms(matrix: Matrix, sketch: PlacedSketch, rank: int) -> tuple[flo
         return 0.0, 0.0
     # B's vectors on the long side are B vectors / singular, and are never formed whole.
     gram, crossed = _products(matrix, sketch, {"AA": vectors, "AB": vectors / singular})
-    short, long = math.sqrt(max(np.vdot(vectors, gram), 0)), float(np.linalg.norm(crossed))
+    short, long = math.sqrt(abs(np.vdot(vectors, gram))), float(np.linalg.norm(crossed))
     return (long, short) if matrix.layout.tall else (short, long)

@@ -22,8 +22,12 @@ from beam_sketch.core.sampler import Sampler
 
 # The constant in the paper's definition of a data matrix.
 DATA_MATRIX_CONSTANT = 50
+# Equal figures may round apart.
+_ALMOST = 1 - 1e-12
 # The largest trial sketch, in entries. The launcher holds it.
 _MAX_TRIAL = 3_000_000
+# After a trial that misses, aim this much lower than the error, since draws vary.
+_TRIAL_MARGIN = 1.1
 _ERROR_RANGE = 1e-9, 1e3
 
 
@@ -63,15 +67,18 @@ def describe(matrix: Matrix, norm: float) -> dict[str, Any]:
         "smallest_row_norm": lightest_row,
         "largest_column_norm": heaviest_column,
         "data_matrix_conditions": [
-            lightest_row >= heaviest_column * (1 - 1e-12),  # equal sums may round apart
-            (l1 / norm) ** 2 >= DATA_MATRIX_CONSTANT * rows,
+            lightest_row >= heaviest_column * _ALMOST,
+            (l1 / norm) ** 2 >= DATA_MATRIX_CONSTANT * rows * _ALMOST,
             rows >= DATA_MATRIX_CONSTANT,
         ],
     }
 
 
 def budgets(matrix: Matrix, norm: float, error: float, delta: float) -> dict[str, Any]:
-    """The samples that `bernstein` needs for a relative error, and a trial of the expected."""
+    """The samples that `bernstein` needs for a relative error, guaranteed and expected.
+
+    The expected budget is tried, and raised until a trial meets the error.
+    """
 
     @functools.cache
     def draw(samples: int) -> bounds.Draw:
@@ -80,14 +87,19 @@ def budgets(matrix: Matrix, norm: float, error: float, delta: float) -> dict[str
     start = matrix.records.summary.records
     guaranteed = bounds.least_budget(lambda s: draw(s).guaranteed_samples(error, delta), start)
     expected = bounds.least_budget(lambda s: draw(s).expected_samples(error), start)
-    expected = min(expected, guaranteed)
-    can_try = expected <= MAX_SAMPLES and min(expected, start) <= _MAX_TRIAL
+    while True:
+        expected = min(expected, guaranteed)
+        can_try = expected <= MAX_SAMPLES and min(expected, start) <= _MAX_TRIAL
+        measured = _trial(matrix, expected, delta) / norm if can_try else None
+        if measured is None or measured <= error or expected == guaranteed:
+            break
+        expected = math.ceil(expected * (_TRIAL_MARGIN * measured / error) ** 2)
     return {
         "error": error,
         "delta": delta,
         "guaranteed_samples": guaranteed,
         "expected_samples": expected,
-        "measured_error": _trial(matrix, expected, delta) / norm if can_try else None,
+        "measured_error": measured,
     }
 
 

@@ -1,8 +1,10 @@
-"""The statistics in words, for the terminal and for the report."""
+"""Figures in words, for the terminal and for the report."""
 
 from typing import Any
 
+from beam_sketch.analysis.curves import label_of, points_of
 from beam_sketch.analysis.statistics import DATA_MATRIX_CONSTANT
+from beam_sketch.core.methods import METHODS
 
 
 def figure(number: float | None) -> str:
@@ -56,3 +58,30 @@ def conclusion(stats: dict[str, Any]) -> str:
         "This is no data matrix in the paper's sense, so bernstein's weights are not proven "
         "near-optimal. Its sketch is still unbiased, and the error bound still holds."
     )
+
+
+def advice(comparison: dict[str, Any]) -> str:
+    """The recommendation of a sweep, and what a biased sketch of no more bytes achieved."""
+    choice, error = comparison["recommendation"], comparison["error"]
+    points = points_of(comparison["results"])
+    biased = METHODS[choice["method"]].biased
+    kind = "sketch" if biased else "unbiased sketch"
+    text = (
+        f"Use {choice['method']}{' (biased)' * biased} with {choice['samples']:,} samples: "
+        f"{choice['bytes']:,} bytes, for a spectral error of {choice['spectral_error']:.3g}. "
+    )
+    if choice["meets_error"]:
+        text += f"It is the smallest {kind} here that met an error of {error:g} with every seed."
+    else:
+        text += (
+            f"No {kind} here met an error of {error:g} with every seed, and this came closest. "
+            "Try larger budgets."
+        )
+    rivals = [p for p in points if p["biased"] and round(p.median("bytes")) <= choice["bytes"]]
+    rival = min(rivals, key=lambda point: point.median("spectral_error"), default=None)
+    if rival and rival.median("spectral_error") < 0.9 * choice["spectral_error"]:
+        text += (
+            f" If bias does no harm: in no more bytes, {label_of(rival)} reached "
+            f"{rival.median('spectral_error'):.3g} with {rival['samples']:,} samples."
+        )
+    return text

@@ -13,9 +13,8 @@ import time
 
 from beam_sketch.cli import runner
 from beam_sketch.cli.export import add_shrink_argument
-from beam_sketch.cli.input_options import add_input_arguments, read_keywords
-from beam_sketch.cli.progress import progress_bars
-from beam_sketch.cli.stats import add_json_argument, print_effort
+from beam_sketch.cli.input_options import add_input_arguments
+from beam_sketch.cli.stats import add_json_argument, input_matrix, print_effort
 from beam_sketch.cli.wording import method_name
 
 
@@ -43,14 +42,14 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch import load
     from beam_sketch.analysis.evaluation import check_count, evaluation_of, why_no_bound
     from beam_sketch.formats.filesystem import is_remote
-    from beam_sketch.measures import entries_of, open_matrix
+    from beam_sketch.measures import entries_of
 
-    rank, keywords = check_count("rank", args.rank), read_keywords(args)
+    rank = check_count("rank", args.rank)
     if is_remote(args.sketch):
         runner.pipeline_options(args.beam_flags)  # they may hold the file system's settings
     sketch = load(args.sketch)
     info, entries = sketch.info, entries_of(sketch, args.shrink)
-    with progress_bars(), open_matrix(args.inputs, args.beam_flags, keywords) as matrix:
+    with input_matrix(args) as matrix:
         result = evaluation_of(matrix, info, entries, rank)
     if args.json:
         print(json.dumps(result, indent=2))

@@ -10,7 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from beam_sketch import __version__
-from beam_sketch.cli import demo, evaluate, export, info, norms, sketch, stats
+from beam_sketch.cli import compare, demo, evaluate, export, info, norms, sketch, stats
 from beam_sketch.cli.failures import explain
 from beam_sketch.cli.runner import quiet_beam, split_beam_flags
 from beam_sketch.core.errors import OptionError
@@ -23,6 +23,7 @@ COMMANDS = {
     "export": export,
     "stats": stats,
     "evaluate": evaluate,
+    "compare": compare,
     "demo": demo,
 }
 

@@ -8,10 +8,14 @@ examples:
 from __future__ import annotations
 
 import argparse
+import contextlib
 import json
+import signal
 import textwrap
+import threading
 import time
-from typing import Any
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
 
 from beam_sketch.cli import runner
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
@@ -19,6 +23,9 @@ from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.wording import warn
 from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.core.options import DEFAULT_DELTA, MAX_SAMPLES
+
+if TYPE_CHECKING:
+    from beam_sketch.analysis.matrix import Matrix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -44,6 +51,20 @@ def add_json_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
 
 
+@contextlib.contextmanager
+def input_matrix(args: argparse.Namespace) -> Iterator[Matrix]:
+    from beam_sketch.measures import open_matrix
+
+    keywords = read_keywords(args)
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            # A plain `kill` would leave gigabytes of scratch files behind.
+            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
+            stack.callback(signal.signal, signal.SIGTERM, before)
+        stack.enter_context(progress_bars())
+        yield stack.enter_context(open_matrix(args.inputs, args.beam_flags, keywords))
+
+
 def print_effort(passes: int, started: float) -> None:
     print(f"\nTook {passes} passes and {time.monotonic() - started:.1f} s.")
 
@@ -52,10 +73,10 @@ def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
     from beam_sketch.analysis import wording
     from beam_sketch.analysis.statistics import statistics_of
-    from beam_sketch.measures import check_target, open_matrix
+    from beam_sketch.measures import check_target
 
     error, delta = check_target(args.error, args.delta)
-    with progress_bars(), open_matrix(args.inputs, args.beam_flags, read_keywords(args)) as matrix:
+    with input_matrix(args) as matrix:
         stats = statistics_of(matrix, error, delta)
     if error is not None and matrix.identical:
         warn(IDENTICAL_RECORDS_ADVICE)

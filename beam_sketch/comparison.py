@@ -1,0 +1,156 @@
+"""`compare`: methods and budgets side by side, with a recommendation."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib.util
+import itertools
+import os
+import shlex
+import sys
+from collections.abc import Iterator, Sequence
+from fractions import Fraction
+from typing import Any
+
+from beam_sketch.analysis.curves import Result, recommend
+from beam_sketch.analysis.evaluation import check_count
+from beam_sketch.analysis.statistics import check_error
+from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.core.methods import METHODS
+from beam_sketch.core.options import MAX_SAMPLES, SketchOptions, parse_budget
+from beam_sketch.formats import filesystem
+from beam_sketch.formats.options import ReadOptions
+from beam_sketch.formats.plan import plan_splits
+from beam_sketch.measures import DEFAULT_RANK, paths_of, read_options_of, sources_in_memory
+from beam_sketch.sweep import Sweep
+
+DEFAULT_BUDGETS = ("1%", "2%", "5%", "10%", "20%", "50%")
+
+
+def _listed(name: str, given: Any) -> list[Any]:
+    if isinstance(given, str):
+        return [word.strip() for word in given.split(",")]
+    listed = [given] if isinstance(given, int | float) else list(given)
+    if not listed:
+        raise OptionError(f"{name} is empty. Give at least one, or leave it out.")
+    return listed
+
+
+def _checked_methods(methods: str | Sequence[str] | None) -> list[str]:
+    listed = list(METHODS) if methods is None else _listed("methods", methods)
+    names = {SketchOptions.checked(1, method=name).method for name in listed}
+    return [name for name in METHODS if name in names or METHODS[name].keeps_largest]
+
+
+def _check_output(path: str) -> None:
+    if not path.lower().endswith((".html", ".htm")):
+        raise OptionError(f"the report is a web page: end {path} in .html.")
+    if os.path.isdir(path):
+        raise OptionError(f"{path} is a folder. Give the report another name.")
+    if importlib.util.find_spec("matplotlib") is None:
+        raise DataError(
+            "the report needs matplotlib. Install the extra `plot`: pip install 'beam-sketch[plot]'"
+        )
+
+
+def _results(sweep: Sweep, methods: list[str], budgets: list[int], seeds: int) -> Iterator[Result]:
+    for method, samples, seed in itertools.product(methods, budgets, range(seeds)):
+        options = SketchOptions.checked(samples, method=method, seed=seed)
+        yield from sweep.measure(options, (None, "auto") if _can_shrink(method) else (None,))
+
+
+def _can_shrink(method: str) -> bool:
+    return not METHODS[method].replaces_by_default and not METHODS[method].biased
+
+
+def _with_progress(results: Iterator[Result], total: int) -> Iterator[Result]:
+    """A bar on a terminal, and a few lines in a log."""
+    if sys.stderr.isatty():
+        from tqdm import tqdm
+
+        yield from tqdm(results, desc="measuring", total=total, unit=" sketches", leave=False)
+        return
+    for done, result in enumerate(results, 1):
+        if done * 10 // total > (done - 1) * 10 // total:
+            print(f"Measured {done} of {total} sketches.", file=sys.stderr, flush=True)
+        yield result
+
+
+def _input_flags(options: ReadOptions) -> Iterator[str]:
+    for name, value in dataclasses.asdict(options).items():
+        flag = "--" + name.replace("_", "-")
+        if value is True:
+            yield flag
+        elif name == "header" and value is False:
+            yield "--no-header"
+        elif value:
+            text = ",".join(value) if isinstance(value, tuple) else value
+            yield f"{flag}={'tab' if text == chr(9) else text}"
+
+
+def _command(paths: list[str] | None, options: ReadOptions, choice: Result, summed: bool) -> str:
+    method, samples = choice["method"], choice["samples"]
+    if paths is None:
+        more = ", sum_duplicates=True" if summed else ""
+        return f'beam_sketch.sketch(A, {samples}, method="{method}"{more})'
+    inputs = [f"./{path}" if path.startswith("-") else path for path in paths]
+    flags = ["-o", "sketch", "--samples", str(samples), "--method", method, *_input_flags(options)]
+    return shlex.join(["beam-sketch", "sketch", *inputs, *flags, *["--sum-duplicates"] * summed])
+
+
+def compare(
+    A: Any,
+    output: str | os.PathLike[str] | None = None,
+    *,
+    samples: str | Sequence[int | float | str] = DEFAULT_BUDGETS,
+    methods: str | Sequence[str] | None = None,
+    seeds: int = 3,
+    rank: int = DEFAULT_RANK,
+    error: float = 0.2,
+    progress: bool = False,
+    **read_options: Any,
+) -> dict[str, Any]:
+    """Sweeps methods and budgets in this process, as `beam-sketch compare --json` prints it.
+
+    Args:
+        A, read_options: as for `stats`, with at most 10 million entries.
+        output: where to write the report, an .html file. It needs the extra `plot`.
+        samples: the budgets: numbers, or shares of the entries such as "5%".
+        methods: all by default. `top` is always among them.
+        seeds: how many sketches for each method and budget.
+        rank: how many singular vectors the captures use.
+        error: the ‖A − B‖₂ / ‖A‖₂ that the recommendation aims for.
+        progress: show it on standard error.
+    """
+    names, error = _checked_methods(methods), check_error(error)
+    wanted = [parse_budget(budget) for budget in _listed("samples", samples)]
+    seeds, rank = check_count("seeds", seeds), check_count("rank", rank)
+    options, paths = read_options_of(read_options), paths_of(A)
+    if output is not None:
+        _check_output(os.fspath(output))
+
+    sources = sources_in_memory(A, options) if paths is None else plan_splits(paths, options)
+    sweep = Sweep(sources, rank)
+    counts = (b * sweep.stats["entries"] if isinstance(b, Fraction) else b for b in wanted)
+    budgets = sorted({min(max(round(count), 1), MAX_SAMPLES) for count in counts})
+    measuring = _results(sweep, names, budgets, seeds)
+    total = (len(names) + sum(map(_can_shrink, names))) * len(budgets) * seeds
+    results = list(_with_progress(measuring, total) if progress else measuring)
+
+    choice = recommend(results, error)
+    choice["command"] = _command(paths, options, choice, bool(sweep.matrix.repeated))
+    comparison = {
+        "stats": sweep.stats,
+        "rank": sweep.rank,
+        "error": error,
+        "results": results,
+        "recommendation": choice,
+    }
+    if output is not None:
+        from beam_sketch.analysis.report import render_report
+
+        title = "a matrix in memory" if paths is None else ", ".join(paths)
+        page = render_report(title, comparison, sweep.matrix.cells.survey)
+        with filesystem.replacing(os.fspath(output)) as file:
+            file.write(page.encode(errors="backslashreplace"))
+    return comparison

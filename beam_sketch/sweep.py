@@ -1,0 +1,72 @@
+"""Sketches one matrix in memory many times, and measures each sketch."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+from beam_sketch.analysis import spectral
+from beam_sketch.analysis.evaluation import closeness, usable_rank
+from beam_sketch.analysis.matrix import Matrix
+from beam_sketch.analysis.passes import InProcess
+from beam_sketch.analysis.statistics import describe
+from beam_sketch.core.algorithm import sketch_sources
+from beam_sketch.core.blocks import Block, Source, concatenate
+from beam_sketch.core.cells import sum_duplicates
+from beam_sketch.core.errors import DataError
+from beam_sketch.core.options import SketchOptions
+from beam_sketch.formats.parts import encode_part
+from beam_sketch.measures import entries_of
+from beam_sketch.result import from_parts
+
+MAX_RECORDS = 10_000_000
+
+
+def _bounded_blocks(sources: Iterable[Source]) -> Iterator[Block]:
+    records = 0
+    for source in sources:
+        for block in source.blocks():
+            records += int((block.value != 0).sum())
+            if records > MAX_RECORDS:
+                raise DataError(
+                    f"the matrix has more than {MAX_RECORDS:,} entries, too many to sketch a "
+                    "hundred times in memory. Compare on some of its columns, or use "
+                    "`stats --error` and `evaluate`, which take any size."
+                )
+            yield block
+
+
+class Sweep:
+    """Repeated records are added up first.
+
+    Attributes:
+        stats: as `stats` gives them.
+        rank: the one that was asked for, or the most that the matrix allows.
+    """
+
+    def __init__(self, sources: Iterable[Source], rank: int) -> None:
+        records = concatenate(list(_bounded_blocks(sources)))
+        self.matrix = Matrix(InProcess(), [records])
+        self._cells = sum_duplicates(records) if self.matrix.repeated else records
+        self.rank = usable_rank(self.matrix, rank)
+        self._singular = spectral.singular_values(self.matrix, self.rank)
+        self.stats = describe(self.matrix, float(self._singular[0]))
+
+    def measure(
+        self, options: SketchOptions, shrinks: Iterable[str | None] = (None,)
+    ) -> Iterator[dict[str, Any]]:
+        """One sketch, and a result for each way to read it."""
+        parts = sketch_sources([self._cells], options)
+        sketch, size = from_parts(parts), sum(len(encode_part(part)) for part in parts)
+        for shrink in shrinks:
+            entries = entries_of(sketch, shrink)
+            yield {
+                "method": options.method,
+                "shrink": shrink,
+                "biased": sketch.info["biased"] or shrink is not None,
+                "samples": sketch.info["samples"],
+                "seed": options.seed,
+                "entries": sketch.info["entries"],
+                "bytes": size,
+                **closeness(self.matrix, entries, self.rank, self._singular)[0],
+            }
