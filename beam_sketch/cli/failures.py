@@ -8,6 +8,7 @@ from beam_sketch.core.errors import DataError, OptionError
 _OURS = re.compile(
     r"beam_sketch\.[\w.]+Error: (.+?)(?: \[while running |\n\s*\n|\n\s+at |\n?\Z)", re.DOTALL
 )
+_NO_EXTRA = re.compile(r"(AWS|GCP) dependencies are not installed")
 _ANY = re.compile(r"^[\w.]+(?:Error|Exception): .*", re.MULTILINE)
 
 
@@ -21,6 +22,8 @@ def explain(error: BaseException) -> str:
         return _without_step(text)
     if match := _OURS.search(text):
         return _without_step(match[1])
+    if match := _NO_EXTRA.search(text):
+        return f"that store needs more packages. Install beam-sketch's extra `{match[1].lower()}`."
     if isinstance(error, MemoryError):
         return "out of memory. Ask for fewer samples, or run on a cluster with --runner."
     if isinstance(error, OSError):

@@ -15,7 +15,12 @@ def is_remote(path: str) -> bool:
 
 def beam_filesystems() -> Any:
     from apache_beam.io.filesystems import FileSystems
+    from apache_beam.options.pipeline_options import PipelineOptions
+    from apache_beam.options.value_provider import RuntimeValueProvider
 
+    # S3 refuses to work without options, which only a pipeline would have set.
+    if not (FileSystems._pipeline_options or RuntimeValueProvider.runtime_options):
+        FileSystems.set_options(PipelineOptions([]))
     return FileSystems
 
 

@@ -87,3 +87,9 @@ def test_a_worker_runs_the_transforms_from_the_sdist_that_beam_stages(install, t
     assert str(source / "beam_sketch") in run(sys.executable, source / "launcher.py")
     assert (tmp_path / "home").read_text() == str(INSTALLED)
     assert entries_of(bs.load("out")) == entries_of(bs.sketch(matrix, 300, seed=7))
+
+
+@pytest.mark.parametrize(("scheme", "extra"), [("s3", "aws"), ("gs", "gcp")])
+def test_a_plain_install_names_the_extra_that_a_store_needs(scheme, extra, cli):
+    outcome = cli("info", f"{scheme}://bucket/out")
+    assert outcome.status == 1 and f"extra `{extra}`" in outcome.err

@@ -15,7 +15,6 @@ import pytest
 import scipy.io
 from apache_beam.io.aws.clients.s3.messages import S3ClientError
 from apache_beam.io.filesystems import FileSystems
-from apache_beam.options.pipeline_options import PipelineOptions
 from botocore.client import BaseClient
 from botocore.exceptions import ClientError
 from scipy import sparse
@@ -65,7 +64,7 @@ def bucket(endpoint, monkeypatch):
     monkeypatch.setenv("AWS_ENDPOINT_URL", endpoint)
     # Beam starts a boto3 session for every call, which would take most of the time.
     monkeypatch.setattr(boto3.session, "Session", lambda: session_of(threading.get_ident()))
-    FileSystems.set_options(PipelineOptions([]))
+    FileSystems.set_options(None)  # as in a process that has built no pipeline
     return Bucket(endpoint)
 
 
