@@ -117,6 +117,8 @@ def build(argv: Sequence[str] | None = None) -> beam.Pipeline:
     parser.add_argument("--overwrite", action="store_true")
     parser.add_argument("--runner", required=True, help="one that streams: Prism, Flink, Dataflow")
     args, beam_flags = parser.parse_known_args(argv)
+    if args.runner.lower().removesuffix("runner") in ("direct", "fnapi", "bundlebaseddirect"):
+        parser.error(f"{args.runner} may never close a window. On one machine, use PrismRunner.")
 
     options = PipelineOptions([*beam_flags, "--streaming", "--runner", args.runner])
     pipeline = beam.Pipeline(options=options)

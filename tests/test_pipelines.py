@@ -86,3 +86,10 @@ def test_a_message_may_hold_several_lines():
     first, dead, last = streaming.read_message(message, 86400, time.time())
     assert (first, last) == ((1, 2, 3.0), (4, 5, 6.0))
     assert json.loads(dead.value).items() >= {"source": "message 17", "line": 2}.items()
+
+
+def test_a_runner_that_cannot_stream_is_refused(capsys):
+    with pytest.raises(SystemExit):
+        paths = ["--watch=in/*", "--output=out", "--dead-letters=dead"]
+        streaming.build([*paths, "--samples=1", "--runner=DirectRunner"])
+    assert "use PrismRunner" in capsys.readouterr().err

@@ -1,5 +1,6 @@
 """With one seed, a real engine writes the very bytes that the local runner writes."""
 
+import gzip
 import subprocess
 import sys
 
@@ -12,6 +13,7 @@ from scipy import sparse
 
 import beam_sketch as bs
 from beam_sketch.core.plan import SHARD_SAMPLES
+from tests.runners.documented import documented
 from tests.support import (
     as_triples,
     counters,
@@ -98,14 +100,15 @@ def test_without_a_seed_the_draws_and_the_counters_add_up(engine, tmp_path):
     assert counted["entries_read_for_norms"] == counted["entries_read_for_sampling"] == A.nnz
 
 
-def test_the_command(engine, cli):
-    scipy.io.mmwrite("a.mtx", A)
+def test_the_documented_command(engine, cli):
+    with gzip.open("counts.mtx.gz", "wb") as file:
+        scipy.io.mmwrite(file, A)
     # Given a binary, DirectRunner is Prism.
     flags = [flag.replace("=PrismRunner", "=DirectRunner") for flag in engine.flags]
-    outcome = cli("sketch", "a.mtx", "-o", "out", "--samples", 300, "--seed", 7, *flags)
+    outcome = cli(*documented("beam-sketch", f"{engine.name}Runner"), "--seed", 7, *flags)
     assert outcome.status == 0, outcome.err
     assert f"Read {A.nnz:,} entries" in outcome.out
-    expected = bs.sketch(scipy.io.mmread("a.mtx"), 300, seed=7)
+    expected = bs.sketch(scipy.io.mmread("counts.mtx.gz"), "1e6", seed=7)
     assert entries_of(bs.load("out")) == entries_of(expected)
 
 

@@ -1,7 +1,5 @@
 """Dataflow's graphs, translated under --dry_run. Nothing here runs on the service."""
 
-import re
-import shlex
 import socket
 import tarfile
 
@@ -13,7 +11,7 @@ from apache_beam.runners.dataflow.dataflow_runner import DataflowRunner
 
 from pipelines import batch, streaming
 from tests.runners.checkout import copy_of_checkout
-from tests.support import ROOT
+from tests.runners.documented import documented
 
 SKETCH = ("sketch", "-o", "gs://bucket/out", "--samples", "1e8")
 
@@ -70,12 +68,6 @@ def steps(job):
     return {step.unique_name for step in job.proto_pipeline.components.transforms.values()}
 
 
-def documented(start):
-    text = (ROOT / "docs" / "runners.md").read_text().replace("\\\n", " ")
-    (line,) = re.findall(rf"^\$ {start} (.*DataflowRunner.*)", text, re.MULTILINE)
-    return shlex.split(line)
-
-
 def test_the_guard_stops_a_real_submission(flags, calls):
     flags.remove("--dry_run=True")
     with pytest.raises(NetworkCall):
@@ -86,7 +78,7 @@ def test_the_guard_stops_a_real_submission(flags, calls):
 
 def test_the_documented_batch_command_stages_the_package(offline, jobs, cli, tmp_path):
     copy_of_checkout(tmp_path)
-    outcome = cli(*documented("beam-sketch"), *offline)
+    outcome = cli(*documented("beam-sketch", "DataflowRunner"), *offline)
     assert outcome == (0, "Built the job's graph. Nothing was run.\n", "")
     (job,) = jobs
     assert "WriteSketch/Commit" in steps(job)
@@ -110,7 +102,7 @@ def test_each_shape_of_batch_graph(options, flags, jobs, cli):
 @pytest.mark.parametrize(("method", "step"), [("l1", "MergeInState"), ("bernstein", "Sketch")])
 def test_the_documented_pubsub_pipeline(method, step, offline, jobs, tmp_path, monkeypatch):
     monkeypatch.chdir(copy_of_checkout(tmp_path))
-    words = documented("python pipelines/streaming.py")
+    words = documented("python pipelines/streaming.py", "DataflowRunner")
     streaming.build([*words, f"--method={method}", *offline]).run()
     (job,) = jobs
     assert {"ReadFromPubSub/Read", "WriteSketch/Write"} <= steps(job)

@@ -42,7 +42,7 @@ def streaming_pipeline(engine):
 
 
 def as_entry(time, folder, late):
-    """A late entry waits for the first pane, or it could overtake another worker's watermark."""
+    """On Flink a late entry waits for the first pane, or it could overtake the watermark."""
     while time in late and not all(any((folder / mode).glob("*/_sketch.json")) for mode in MODES):
         sleep(0.05)
     return 0, time, 1.0
@@ -80,15 +80,20 @@ def test_a_sketch_for_each_window_despite_disorder_and_gaps(windows, expected, e
 @pytest.mark.parametrize("mode", ["DISCARDING", "ACCUMULATING"])
 def test_late_data_makes_further_panes(mode, firing, engine, tmp_path):
     """An engine may put two late entries in one pane, or repeat an accumulating pane."""
-    stream = new_stream().add_elements(at(3, 12, 1)).advance_watermark_to(11).add_elements(at(5))
-    stream.advance_watermark_to(15).add_elements(at(7, 14)).advance_watermark_to_infinity()
+    stream = new_stream().add_elements(at(3, 12, 1))
+    for time in range(10, 15):  # Prism may take more than one event to fire a pane
+        stream.advance_watermark_to(time)
+    stream.add_elements(at(5)).advance_watermark_to(15).add_elements(
+        at(7, 14)
+    ).advance_watermark_to_infinity()
     windowing = beam.WindowInto(
         window.FixedWindows(10),
         trigger=firing,
         accumulation_mode=getattr(trigger.AccumulationMode, mode),
         allowed_lateness=100,
     )
-    found = columns_in_each_mode(engine, stream, windowing, tmp_path, late=(5, 7))
+    late = (5, 7) if engine.name == "flink" else ()
+    found = columns_in_each_mode(engine, stream, windowing, tmp_path, late)
     for name, panes in found.items():
         first, second = ([pane for pane in panes if pane[0] // 10 == k] for k in (0, 1))
         assert first[0] == [1, 3], name

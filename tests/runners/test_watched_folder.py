@@ -8,6 +8,7 @@ import pytest
 
 import beam_sketch as bs
 from pipelines import streaming
+from tests.runners.documented import documented
 from tests.support import entries_of
 
 
@@ -15,9 +16,10 @@ from tests.support import entries_of
 def test_each_file_is_sketched_once_and_bad_lines_are_kept(method, engine, tmp_path):
     inbox, out, dead = (tmp_path / name for name in ("inbox", "out", "dead"))
     inbox.mkdir()
+    command = documented("python pipelines/streaming.py", "--watch")
     flags = [f"--watch={inbox}/*.csv", f"--output={out}", f"--dead-letters={dead}"]
     flags += ["--samples=1000", f"--method={method}", "--window=2", "--poll=0.5"]
-    result = streaming.build([*flags, *engine.flags]).run()
+    result = streaming.build([*command, *flags, *engine.flags]).run()
 
     def deliver(name, data, sketches):
         (tmp_path / name).write_bytes(data)

@@ -6,14 +6,16 @@ import pytest
 from apache_beam.yaml import main
 
 import beam_sketch as bs
+from tests.runners.checkout import copy_of_checkout
+from tests.runners.documented import documented
 from tests.support import ROOT, as_table, entries_of, random_matrix, write_shards
 
 
-def test_the_example(tmp_path):
+def test_the_documented_example(tmp_path, monkeypatch):
+    monkeypatch.chdir(copy_of_checkout(tmp_path))
     matrix = random_matrix()
-    variables = {"input": write_shards(matrix, tmp_path / "in"), "output": str(tmp_path / "out")}
-    example = f"--yaml_pipeline_file={ROOT}/pipelines/sketch.yaml"
-    main.run([example, "--runner=FnApiRunner", f"--jinja_variables={json.dumps(variables)}"])
+    write_shards(matrix, "counts")
+    main.run(documented("python -m apache_beam.yaml.main", "FnApiRunner"))
     positive = as_table(matrix).filter(matrix.data > 0)
     expected = bs.sketch(positive, "20%", method="balanced", seed=7)
     assert entries_of(bs.load(tmp_path / "out")) == entries_of(expected)
