@@ -88,7 +88,7 @@ def save_plot(name: str, title: str, curves: Curves, views: list[tuple[str, str]
     drawn = io.BytesIO()
     figure.savefig(drawn, dpi=110)
     IMAGES.mkdir(exist_ok=True)
-    small = Image.open(drawn).convert("RGB").quantize(255, Image.Quantize.FASTOCTREE)
+    small = Image.open(drawn).convert("RGB").quantize(255)
     small.save(IMAGES / f"{name}.png", optimize=True)
 
 

@@ -49,7 +49,7 @@ def _log_axes(axes: Axes, x: Sequence[float], y: Sequence[float] | None) -> None
         axes.set(**{f"{name}lim": (low / margin, high * margin)})
         getattr(axes, f"set_{name}scale")("log", nonpositive="mask")
         axis = getattr(axes, f"{name}axis")
-        steps = (1, 2, 5) if high / low < 300 else (1,)
+        steps = (1, 2, 5) if high / low < (80 if name == "x" else 300) else (1,)
         axis.set_major_locator(ticker.LogLocator(subs=steps, numticks=7))
         axis.set_major_formatter(ticker.FuncFormatter(_tick_text))
         axis.set_minor_locator(ticker.NullLocator())
