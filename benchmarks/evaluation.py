@@ -5,11 +5,11 @@ import re
 
 from benchmarks.measure import SCRATCH, module, print_table, run, workload
 
-ERROR, SEEDS = 0.2, 10
+ERROR, SEEDS = 0.2, 5
 
 
 def cost(entries: int) -> None:
-    path, sketch = workload("parquet", entries), SCRATCH / "evaluated"
+    path, sketch = workload("default", entries), SCRATCH / "evaluated"
     run(module("beam_sketch", "sketch", path, "-o", sketch, "--overwrite", "--samples", "1e6"))
     rows = []
     for words in (["stats", path], ["evaluate", path, "--sketch", sketch]):
