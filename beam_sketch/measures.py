@@ -53,15 +53,15 @@ def open_matrix(A: Any, beam_flags: Sequence[str], keywords: dict[str, Any]) -> 
         return
     from apache_beam.options.pipeline_options import GoogleCloudOptions
 
-    from beam_sketch.cli import runner
+    from beam_sketch.transforms import launch
     from beam_sketch.transforms.passes import BeamEngine, scratch_folder
     from beam_sketch.transforms.read import ReadMatrix
 
     if isinstance(beam_flags, str):
         raise OptionError(f"beam_flags is a list of words, such as {beam_flags.split()}.")
     read, flags = ReadMatrix(paths, **keywords), list(beam_flags)
-    beam_options = runner.pipeline_options(flags)
-    if runner.only_builds_graph(beam_options):
+    beam_options = launch.pipeline_options(flags)
+    if launch.only_builds_graph(beam_options):
         raise OptionError(
             "each job here depends on the result of the last, so there is no one graph to build. "
             "Leave out --dry_run and --template_location."
@@ -69,7 +69,7 @@ def open_matrix(A: Any, beam_flags: Sequence[str], keywords: dict[str, Any]) -> 
     with scratch_folder(beam_options.view_as(GoogleCloudOptions).temp_location) as scratch:
         # A runner writes into its options, so each job gets new ones.
         engine = BeamEngine(
-            lambda: runner.running_pipeline(runner.pipeline_options(flags)), scratch
+            lambda: launch.running_pipeline(launch.pipeline_options(flags)), scratch
         )
         yield Matrix(engine, engine.splits(read))
 

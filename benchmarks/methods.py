@@ -1,7 +1,6 @@
 """Every method's spectral error at equal stored entries and at equal bytes, and the estimate's."""
 
 import argparse
-import math
 from collections import defaultdict
 from collections.abc import Callable
 
@@ -51,16 +50,15 @@ class Subject:
 
     def budget(self, method: str, size: Callable[[Parts], int], wanted: int) -> int | None:
         """The samples whose sketch is within 2% of the wanted size; None if there are none."""
-        low, high, samples = 1, MAX_SAMPLES, min(wanted, self.matrix.nnz // 20)
-        while high - low > 1:
+        samples = min(wanted, self.matrix.nnz // 20)
+        # No bisection: every budget draws anew, so a size is not monotonic in it.
+        for _ in range(60):
             ratio = wanted / size(self.sketch(method, samples, 0))
             if abs(ratio - 1) < 0.02:
                 return samples
-            low, high = (samples, high) if ratio > 1 else (low, samples)
-            guess = round(samples * ratio**1.5)
-            samples = guess if low < guess < high else max(low + 1, math.isqrt(low * high))
-            if samples > 300 * self.matrix.nnz:
+            if ratio > 1 and samples == MAX_SAMPLES:
                 break
+            samples = min(max(1, round(samples * ratio**1.3)), MAX_SAMPLES)
         return None
 
     def error(self, parts: Parts, shrink: str | None = None) -> float:

@@ -22,6 +22,11 @@ def test_imports_run_one_way(folder, barred):
         assert not re.search(rf"^\s*(from|import) ({barred})", path.read_text("utf-8"), re.M), path
 
 
+def test_the_library_does_not_import_the_command():
+    for path in (ROOT / "beam_sketch").glob("[!_]*.py"):
+        assert "beam_sketch.cli" not in path.read_text("utf-8"), path
+
+
 def test_every_public_name_loads_and_has_a_docstring():
     for name in beam_sketch.__all__:
         assert getattr(beam_sketch, name).__doc__, name

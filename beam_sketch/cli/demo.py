@@ -6,7 +6,7 @@ import argparse
 import os
 import tempfile
 
-from beam_sketch.cli import runner
+from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.wording import describe_bytes, method_name, stored_bytes
 
@@ -17,7 +17,7 @@ _SHOWN = {"bernstein": None, "balanced": "auto", "top": None}
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--samples", type=int, default=250_000, metavar="N", help="the budget")
     parser.add_argument("--seed", type=int, default=7, metavar="N", help="of the sampling")
-    runner.accept_beam_flags(parser)
+    accept_beam_flags(parser)
 
 
 def execute(args: argparse.Namespace) -> None:
@@ -27,6 +27,7 @@ def execute(args: argparse.Namespace) -> None:
 
     import beam_sketch as bs
     from beam_sketch.analysis.synthetic import synthetic_ratings
+    from beam_sketch.transforms import launch
 
     samplers = {name: bs.SketchMatrix(args.samples, method=name, seed=args.seed) for name in _SHOWN}
     ratings = synthetic_ratings().tocoo()
@@ -41,8 +42,8 @@ def execute(args: argparse.Namespace) -> None:
             f"{describe_bytes(os.path.getsize(path))} of Parquet."
         )
         print(f"B: a sketch of {args.samples:,} samples, on Beam.\n", flush=True)
-        options = runner.pipeline_options(args.beam_flags)
-        with progress_bars(), runner.running_pipeline(options) as pipeline:
+        options = launch.pipeline_options(args.beam_flags)
+        with progress_bars(), launch.running_pipeline(options) as pipeline:
             splits = pipeline | bs.ReadMatrix(path)
             for name, sampler in samplers.items():
                 write = bs.WriteSketch(os.path.join(folder, name))

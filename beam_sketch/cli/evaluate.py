@@ -11,7 +11,7 @@ import argparse
 import json
 import time
 
-from beam_sketch.cli import runner
+from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.export import add_shrink_argument
 from beam_sketch.cli.input_options import add_input_arguments
 from beam_sketch.cli.stats import add_json_argument, input_matrix, print_effort
@@ -34,7 +34,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_rank_argument(parser)
     add_shrink_argument(parser)
     add_json_argument(parser)
-    runner.accept_beam_flags(parser)
+    accept_beam_flags(parser)
 
 
 def execute(args: argparse.Namespace) -> None:
@@ -43,10 +43,11 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch.analysis.evaluation import check_count, evaluation_of, why_no_bound
     from beam_sketch.formats.filesystem import is_remote
     from beam_sketch.measures import entries_of
+    from beam_sketch.transforms import launch
 
     rank = check_count("rank", args.rank)
     if is_remote(args.sketch):
-        runner.pipeline_options(args.beam_flags)  # they may hold the file system's settings
+        launch.pipeline_options(args.beam_flags)  # they may hold the file system's settings
     sketch = load(args.sketch)
     info, entries = sketch.info, entries_of(sketch, args.shrink)
     with input_matrix(args) as matrix:

@@ -16,6 +16,13 @@ def _without_step(message: str) -> str:
     return message.partition(" [while running ")[0].strip()
 
 
+def is_interruption(error: BaseException | None) -> bool:
+    """Beam turns a Ctrl-C within a step into an error of its own."""
+    while error is not None and not isinstance(error, KeyboardInterrupt):
+        error = error.__context__
+    return error is not None
+
+
 def explain(error: BaseException) -> str:
     text = str(error)
     if isinstance(error, DataError | OptionError):

@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 from beam_sketch import __version__
 from beam_sketch.cli import compare, demo, evaluate, export, info, norms, sketch, stats
-from beam_sketch.cli.failures import explain
-from beam_sketch.cli.runner import quiet_beam, split_beam_flags
+from beam_sketch.cli.beam_flags import quiet_beam, split_beam_flags
+from beam_sketch.cli.failures import explain, is_interruption
 from beam_sketch.core.errors import OptionError
 
 # Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
@@ -79,13 +79,13 @@ def main(argv: Sequence[str] | None = None) -> int:
         with quiet_beam(args.verbose):
             COMMANDS[args.command].execute(args)
         sys.stdout.flush()
-    except KeyboardInterrupt:
-        print("beam-sketch: interrupted.", file=sys.stderr)
-        return 130
     except BrokenPipeError:
         # The reader has what it wanted, as with `| head`. Python would fail again on exit.
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    except Exception as error:
+    except (Exception, KeyboardInterrupt) as error:
+        if is_interruption(error):
+            print("beam-sketch: interrupted.", file=sys.stderr)
+            return 130
         if args.verbose:
             raise
         print(f"beam-sketch: error: {explain(error)}", file=sys.stderr)

@@ -10,7 +10,7 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterable
 
-from beam_sketch.cli import runner
+from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.sketch import empty_matrix_error, name_inputs
@@ -38,7 +38,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="estimate the norms from this share of the columns, chosen by a hash of their ids",
     )
     parser.add_argument("--seed", type=int, default=0, metavar="N", help="picks other columns")
-    runner.accept_beam_flags(parser)
+    accept_beam_flags(parser)
 
 
 def _write(keyed: tuple[int, Iterable[Survey]], path: str, inputs: str, fraction: float) -> None:
@@ -66,20 +66,21 @@ def execute(args: argparse.Namespace) -> None:
 
     from beam_sketch import ReadMatrix
     from beam_sketch.formats.norms_file import describe_norms_file
+    from beam_sketch.transforms import launch
     from beam_sketch.transforms.gather import Gather
     from beam_sketch.transforms.norms import SurveyMatrix
 
     read = ReadMatrix(args.inputs, **read_keywords(args))
     seed = check_seed(args.seed) or 0
     needs = Needs(rows=True, labels=True, column_fraction=args.column_fraction, column_seed=seed)
-    options = runner.pipeline_options(args.beam_flags)
-    runs = not runner.only_builds_graph(options)
+    options = launch.pipeline_options(args.beam_flags)
+    runs = not launch.only_builds_graph(options)
     if runs and filesystem.is_file(args.output) and describe_norms_file(args.output) is None:
         raise OutputExistsError(
             f"{args.output} exists and holds no row norms. Choose another name."
         )
 
-    with progress_bars(), runner.running_pipeline(options) as pipeline:
+    with progress_bars(), launch.running_pipeline(options) as pipeline:
         write = beam.Map(_write, args.output, name_inputs(args.inputs), args.column_fraction)
         pipeline | read | SurveyMatrix(needs) | Gather(Survey) | "Write" >> write
 

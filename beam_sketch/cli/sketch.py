@@ -11,7 +11,7 @@ import argparse
 import time
 from typing import Any
 
-from beam_sketch.cli import runner
+from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.wording import describe_shape, describe_size, method_name, warn
@@ -82,7 +82,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace a sketch in DIR, once the new is whole"
     )
-    runner.accept_beam_flags(parser)
+    accept_beam_flags(parser)
 
 
 def empty_matrix_error(inputs: str, skipped: int) -> DataError:
@@ -113,19 +113,20 @@ def execute(args: argparse.Namespace) -> None:
 
     from beam_sketch import ReadMatrix, SketchMatrix, WriteSketch
     from beam_sketch.formats.stored import check_destination
+    from beam_sketch.transforms import launch
 
     read = ReadMatrix(args.inputs, **read_keywords(args))
     names = ("method", "delta", "seed", "replace", "trim", "row_norms", "sum_duplicates")
     sample = SketchMatrix(args.samples, **{name: getattr(args, name) for name in names})
     write = WriteSketch(args.output, overwrite=args.overwrite)
-    options = runner.pipeline_options(args.beam_flags)
-    if not runner.only_builds_graph(options):
+    options = launch.pipeline_options(args.beam_flags)
+    if not launch.only_builds_graph(options):
         check_destination(args.output, args.overwrite)
 
-    with progress_bars(), runner.running_pipeline(options) as pipeline:
+    with progress_bars(), launch.running_pipeline(options) as pipeline:
         pipeline | read | sample | beam.Map(_require_entries, name_inputs(args.inputs)) | write
 
-    if runner.only_builds_graph(options):
+    if launch.only_builds_graph(options):
         print("Built the job's graph. Nothing was run.")
     else:
         _summarise(args.output, read_manifest(args.output), time.monotonic() - started)

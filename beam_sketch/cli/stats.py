@@ -17,7 +17,7 @@ import time
 from collections.abc import Iterator
 from typing import TYPE_CHECKING, Any
 
-from beam_sketch.cli import runner
+from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.wording import warn
@@ -44,7 +44,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="the chance that the guaranteed budget may fail (default %(default)s)",
     )
     add_json_argument(parser)
-    runner.accept_beam_flags(parser)
+    accept_beam_flags(parser)
 
 
 def add_json_argument(parser: argparse.ArgumentParser) -> None:

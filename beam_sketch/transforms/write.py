@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -15,6 +16,19 @@ from beam_sketch.formats import filesystem
 from beam_sketch.formats.stored import StagedPart, check_destination, commit, stage_part
 from beam_sketch.transforms import windows
 from beam_sketch.transforms.monitor import count
+
+
+def _with_window(
+    part: SketchPart,
+    accumulating: bool,
+    window: Any = beam.DoFn.WindowParam,
+    pane: Any = beam.DoFn.PaneInfoParam,
+) -> SketchPart:
+    """A CombineFn cannot see its window, so the parts of `ReservoirCombineFn` come without one."""
+    if part.info["window"] is not None:
+        return part
+    described = windows.describe_window(window, max(pane.index, 0), accumulating)
+    return replace(part, info={**part.info, "window": described})
 
 
 def _stage(part: SketchPart, path: str) -> tuple[str, StagedPart]:
@@ -58,12 +72,15 @@ class WriteSketch(beam.PTransform):
 
     def expand(self, parts: beam.PCollection) -> beam.PCollection:
         is_settled = windows.is_settled(parts)
+        is_single = is_settled and windows.is_global(parts)
         path = self._path
         if not filesystem.is_remote(path):
             # Building a graph makes no network call, so a remote folder is checked at the commit.
-            if is_settled and windows.is_global(parts):
+            if is_single:
                 check_destination(path, self._overwrite)
             path = os.path.abspath(path)
+        if not is_single:
+            parts |= "NameWindow" >> beam.Map(_with_window, windows.is_accumulating(parts))
         if not is_settled:  # a pane's sketch is one part
             return parts | "Write" >> beam.Map(_write_pane, path, self._overwrite)
         whole = beam.WindowInto(window.GlobalWindows(), trigger=trigger.DefaultTrigger())

@@ -207,6 +207,16 @@ def test_a_failed_overwrite_keeps_the_old_sketch(cli, shards, tmp_path):
     assert "is a file" in cli("sketch", shards, "-o", "shards/0.parquet/x", "--samples", 20).err
 
 
+def test_ctrl_c_within_a_step_is_no_failure(cli, shards, monkeypatch):
+    def interrupt(*_):
+        raise KeyboardInterrupt
+
+    monkeypatch.setattr("beam_sketch.core.sampler.Sampler.add", interrupt)
+    done = cli("sketch", shards, "-o", "out", "--samples", 10)
+    assert (done.status, done.err) == (130, "beam-sketch: interrupted.\n")
+    assert not os.path.exists("out")
+
+
 @pytest.mark.parametrize("command", COMMANDS)
 def test_help(cli, command):
     done = cli(command, "--help")

@@ -63,6 +63,15 @@ def late_stream():
     return stream.advance_watermark_to(15).add_elements(at(7, 14)).advance_watermark_to_infinity()
 
 
+@pytest.mark.parametrize("windows", [window.FixedWindows(10), window.Sessions(7)])
+def test_the_parts_of_a_combine_are_written_by_window(windows, tmp_path):
+    with new_pipeline() as p:
+        entries = p | beam.Create(at(1, 7, 45)) | beam.Map(lambda x: x) | beam.WindowInto(windows)
+        combine = beam.CombineGlobally(bs.ReservoirCombineFn(9, method="top")).without_defaults()
+        entries | combine | bs.WriteSketch(tmp_path, overwrite=True)
+    assert columns(map(bs.load, sorted(tmp_path.iterdir()))) == [[1, 7], [45]]
+
+
 @MODES
 @pytest.mark.parametrize("streaming", [False, True])
 @pytest.mark.parametrize(

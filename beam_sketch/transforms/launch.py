@@ -1,0 +1,84 @@
+"""Runs the jobs that we start ourselves: those of the command, `stats` and `evaluate`."""
+
+from __future__ import annotations
+
+import contextlib
+import functools
+import logging
+import sys
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import apache_beam as beam
+from apache_beam.io.filesystems import FileSystems
+from apache_beam.options import pipeline_options as views
+
+from beam_sketch.core.errors import OptionError
+
+_LOCAL_RUNNER = "FnApiRunner"
+
+
+class CachedOptions(views.PipelineOptions):
+    """Beam builds an argument parser for every `view_as`, hundreds of times for one graph.
+
+    Views share their values with the options that they came from, so a kept one stays current.
+    """
+
+    @functools.lru_cache(maxsize=64)  # noqa: B019
+    def view_as(self, view: type) -> Any:
+        return super().view_as(view)
+
+
+def pipeline_options(flags: list[str]) -> views.PipelineOptions:
+    options = CachedOptions(flags)
+    standard = options.view_as(views.StandardOptions)
+    # DirectRunner would first try to download Prism.
+    is_direct = (standard.runner or "direct").lower() in ("direct", "directrunner")
+    if is_direct and not options.view_as(views.PrismRunnerOptions).prism_location:
+        standard.runner = _LOCAL_RUNNER
+    # Workers import this package, and have no use for the command's own module.
+    options.view_as(views.SetupOptions).save_main_session = False
+    # Checking the hints of our own, tested graph would only slow the start.
+    options.view_as(views.TypeOptions).pipeline_type_check = False
+    FileSystems.set_options(options)
+    return options
+
+
+def _is_dataflow(options: views.PipelineOptions) -> bool:
+    return "dataflow" in str(options.view_as(views.StandardOptions).runner).lower()
+
+
+def only_builds_graph(options: views.PipelineOptions) -> bool:
+    template = options.view_as(views.GoogleCloudOptions).template_location
+    return bool(options.view_as(views.TestOptions).dry_run or (template and _is_dataflow(options)))
+
+
+def _quiet_workers() -> None:
+    """Workers in this process bypass the log, and go on complaining after a job has failed."""
+    from apache_beam.runners.worker import sdk_worker
+
+    sdk_worker.print = lambda *_, **__: None
+    threading.excepthook = lambda _: None
+
+
+@contextlib.contextmanager
+def running_pipeline(options: views.PipelineOptions) -> Iterator[beam.Pipeline]:
+    """A pipeline that runs, to its end, when the block closes."""
+    try:
+        pipeline = beam.Pipeline(options=options)
+    except ValueError as error:
+        raise OptionError(f"Beam refuses its options: {error}") from error
+    yield pipeline
+    if not logging.getLogger().isEnabledFor(logging.CRITICAL):
+        _quiet_workers()
+    if only_builds_graph(options):
+        # Any other runner would pass over --dry_run, and run the job.
+        pipeline.run() if _is_dataflow(options) else pipeline.to_runner_api()
+        return
+    result = pipeline.run()
+    if hasattr(result, "job_id"):
+        print(f"Submitted job {result.job_id()}. Waiting for it.", file=sys.stderr)
+    result.wait_until_finish()
+    if result.state != "DONE":
+        raise RuntimeError(f"it ended in the state {result.state}")
