@@ -13,6 +13,7 @@ from beam_sketch import __version__
 from beam_sketch.cli import compare, demo, evaluate, export, info, norms, sketch, stats
 from beam_sketch.cli.beam_flags import quiet_beam, split_beam_flags
 from beam_sketch.cli.failures import explain, is_interruption
+from beam_sketch.cli.process import tune_process
 from beam_sketch.core.errors import OptionError
 
 # Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
@@ -97,9 +98,7 @@ def run() -> None:
     """The entry point of a process that runs one command."""
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
-    # Importing Beam makes a million lasting objects, which the collector would walk again and
-    # again, and once more on exit.
-    gc.set_threshold(200_000)
+    tune_process()
     status = main()
-    gc.freeze()
+    gc.freeze()  # spares a last walk over every object
     sys.exit(status)

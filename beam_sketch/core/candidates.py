@@ -27,6 +27,9 @@ class Candidates:
     def take(self, which: NDArray) -> Candidates:
         return Candidates(self.records.take(which), self.log_weight[which], self.u[which])
 
+    def where(self, mask: NDArray[np.bool_]) -> Candidates:
+        return self if mask.all() else self.take(np.flatnonzero(mask))
+
 
 def join_candidates(pieces: Sequence[Candidates]) -> Candidates:
     if len(pieces) == 1:

@@ -23,17 +23,41 @@ def _small_ids(ids: NDArray, keys: NDArray[np.int64]) -> NDArray:
     return ids if not is_text(ids) and ids.max(initial=0) < 2**31 else number_ids(ids, keys)[1]
 
 
+def _sorted_with_order(keys: NDArray[np.int64]) -> tuple[NDArray[np.int64], NDArray[np.intp]]:
+    """Keys from 0, sorted, and their order. Equal keys come in any order."""
+    bits = len(keys).bit_length()
+    if int(keys.max(initial=0)).bit_length() + bits > 63:
+        order = np.argsort(keys)
+        return keys[order], order
+    # NumPy sorts plain integers several times as fast as it finds their order.
+    packed = keys << bits
+    packed |= np.arange(len(keys))
+    packed.sort()
+    return packed >> bits, packed & ((1 << bits) - 1)
+
+
+def _changes(values: NDArray) -> NDArray[np.bool_]:
+    """Whether each value differs from the one before, and True for the end."""
+    changes = np.ones(len(values) + 1, bool)
+    np.not_equal(values[1:], values[:-1], out=changes[1:-1])
+    return changes
+
+
 def sort_cells(block: Block, *ties: NDArray) -> tuple[NDArray[np.intp], NDArray[np.intp]]:
     """The order by row, column, value and `ties`, and where each cell starts in that order."""
-    cell = _small_ids(block.row, block.row_key) << 31 | _small_ids(block.col, block.col_key)
-    order = np.argsort(cell)
-    in_order = cell[order]
-    is_start = np.diff(in_order, prepend=-1, append=-1) != 0
-    # Sorting by several keys is slow, so only the cells with several records are sorted again.
-    shared = np.flatnonzero(~(is_start[:-1] & is_start[1:]))
-    again = order[shared]
-    order[shared] = again[np.lexsort([key[again] for key in (*ties, block.value, cell)])]
-    return order, np.flatnonzero(is_start[:-1])
+    row, col = _small_ids(block.row, block.row_key), _small_ids(block.col, block.col_key)
+    cell, order = _sorted_with_order(row * (int(col.max(initial=0)) + 1) + col)
+    is_start = _changes(cell)
+    starts = np.flatnonzero(is_start[:-1])
+    # Sorting by several keys is slow, so each further key sorts only the runs that are still tied.
+    for key in (block.value, *ties):
+        tied = np.flatnonzero(~(is_start[:-1] & is_start[1:]))
+        run, values = np.cumsum(is_start[tied]), key[order[tied]]
+        by_value = np.argsort(values)
+        again = by_value[_sorted_with_order(run[by_value] * len(run) + np.arange(len(run)))[1]]
+        order[tied] = order[tied[again]]
+        is_start[tied] |= _changes(values[again])[:-1]
+    return order, starts
 
 
 def sum_cells(values: NDArray, starts: NDArray[np.intp]) -> NDArray:

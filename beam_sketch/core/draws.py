@@ -5,30 +5,37 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.hashing import mix, salted
 
-DRAW_BITS = 52
+# Nearly every record is rejected on this many leading bits of its number.
+LEADING_BITS = 16
+_BITS = 52
 _SMALL_MEAN = 10.0
 
 
 class Draws:
-    """A uniform integer below 2**DRAW_BITS for each record: a hash of it, or fresh."""
+    """A uniform number u, strictly between 0 and 1, for each record: a hash of it, or fresh."""
 
     def __init__(self, salt: int | None) -> None:
         self._salt = salt
         self._fresh = np.random.SFC64() if salt is None else None
 
-    def of(self, hashes: NDArray[np.uint64]) -> NDArray[np.int64]:
-        """For records with these hashes, which it may overwrite."""
-        if self._fresh is not None:
-            bits = self._fresh.random_raw(len(hashes))
-        else:
+    def below(
+        self, limits: NDArray[np.float64], hashes: NDArray[np.uint64]
+    ) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
+        """The index and u of each record with u * 2**LEADING_BITS <= its limit, and of a few more.
+
+        It may overwrite `hashes`.
+        """
+        rest = np.uint64(64 - LEADING_BITS)
+        if self._fresh is None:
             bits = salted(hashes, self._salt or 0)
-        bits >>= np.uint64(64 - DRAW_BITS)
-        return bits.view(np.int64)
-
-
-def to_uniform(draws: NDArray[np.int64]) -> NDArray[np.float64]:
-    """Strictly between 0 and 1."""
-    return (draws + 0.5) * 2.0**-DRAW_BITS
+            index = np.flatnonzero((bits >> rest).view(np.int64) <= limits)
+            bits = bits[index]
+        else:
+            leading = self._fresh.random_raw(len(limits) // 4 + 1).view(np.uint16)[: len(limits)]
+            index = np.flatnonzero(leading <= limits)
+            bits = self._fresh.random_raw(len(index)) >> np.uint64(LEADING_BITS)
+            bits |= leading[index].astype(np.uint64) << rest
+        return index, ((bits >> np.uint64(64 - _BITS)) + 0.5) * 2.0**-_BITS
 
 
 def poisson_counts(mean: NDArray[np.float64], u: NDArray[np.float64]) -> NDArray[np.int64]:

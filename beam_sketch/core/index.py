@@ -76,8 +76,16 @@ class Lookup:
 
     def __getitem__(self, ids: NDArray[np.int64]) -> NDArray[np.float64]:
         if self._index is None:
-            return self._values.take(ids, mode="clip")  # the last value is the default
+            return clipped_take(self._values, ids)  # the last value is the default
         return self._values.take(self._index.find(ids))
+
+
+def clipped_take(values: NDArray[np.float64], ids: NDArray[np.int64]) -> NDArray[np.float64]:
+    """`values[ids]`, where an id past the end gets the last value."""
+    try:
+        return values[ids]  # `take` would first copy ids that are read-only, as Arrow's are
+    except IndexError:
+        return values.take(ids, mode="clip")
 
 
 def grown(array: NDArray, size: int) -> NDArray:

@@ -57,7 +57,11 @@ class Reservoir:
         self.floor = higher(self.floor, self.law.floor_from_total(self.total))
         self._pruned = False
 
-    def hold(self, pieces: Sequence[Candidates]) -> None:
+    def offer(self, candidates: Candidates) -> None:
+        """Holds those that reach the floor. Dropping the rest now spares a copy of all later."""
+        self._hold([candidates.where(self.law.rank(candidates) >= self.floor)])
+
+    def _hold(self, pieces: Sequence[Candidates]) -> None:
         self._held += filter(len, pieces)
         self._size += sum(map(len, pieces))
         self._pruned = False
@@ -78,9 +82,7 @@ class Reservoir:
             self._held = [candidates]
             ranks = self.law.rank(candidates)
             self.floor = higher(self.floor, self.law.floor_from_ranks(ranks, self._shards))
-            kept = ranks >= self.floor
-            if not kept.all():
-                candidates = candidates.take(np.flatnonzero(kept))
+            candidates = candidates.where(ranks >= self.floor)
             self._held, self._size, self._pruned = [candidates], len(candidates), True
         return candidates
 
@@ -95,7 +97,7 @@ class Reservoir:
         both.summary += other.summary
         both.floor = higher(self.floor, other.floor)
         both.count_weight(other.total, other.eligible)
-        both.hold(other._held)
+        both._hold(other._held)
         return both
 
     def shards(self) -> Iterator[Reservoir]:

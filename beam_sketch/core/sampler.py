@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.candidates import Candidates
-from beam_sketch.core.draws import DRAW_BITS, Draws, to_uniform
+from beam_sketch.core.draws import LEADING_BITS, Draws
 from beam_sketch.core.hashing import derive_salt, fingerprint_of
 from beam_sketch.core.plan import Plan, Terms
 from beam_sketch.core.reservoir import Reservoir, higher
@@ -54,9 +54,9 @@ class Sampler:
                 large = np.abs(records.value) > self._weights.cutoff
                 records, hashes = records.take(large), hashes[large]
             if len(records):
-                self._add_records(records, self._draws.of(hashes))
+                self._add_records(records, hashes)
 
-    def _add_records(self, records: Block, draws: NDArray[np.int64]) -> None:
+    def _add_records(self, records: Block, hashes: NDArray[np.uint64]) -> None:
         weights = self._weights
         scaled, exponent = scaled_magnitudes(records.value)
         if weights.power == 2:
@@ -67,23 +67,24 @@ class Sampler:
             scaled *= factors
         self.reservoir.count_weight(scaled_total(scaled, exponent), len(records))
 
-        passed = self._passing(records, scaled, exponent, draws)
+        passed, u = self._draws.below(self._limits(records, scaled, exponent), hashes)
         records = records.take(passed)
         log_weight = weights.log(records.value, None if factors is None else factors[passed])
-        self.reservoir.hold([Candidates(records, log_weight, to_uniform(draws[passed]))])
+        self.reservoir.offer(Candidates(records, log_weight, u))
 
-    def _passing(
-        self, records: Block, scaled: NDArray[np.float64], exponent: int, draws: NDArray[np.int64]
-    ) -> NDArray[np.intp]:
-        """Every record that may rank at the floor or above, found without a logarithm."""
+    def _limits(
+        self, records: Block, scaled: NDArray[np.float64], exponent: int
+    ) -> NDArray[np.float64]:
+        """The highest u * 2**LEADING_BITS at which each record may reach the floor."""
         floor = self.reservoir.floor
         if np.iscomplexobj(floor):
             magnitude = np.abs(records.value)
-            tied = (magnitude == floor.real) & (draws <= -floor.imag * 2.0**DRAW_BITS)
-            return np.flatnonzero((magnitude > floor.real) | tied)
+            limits = np.where(magnitude > floor.real, np.inf, -1.0)
+            limits[magnitude == floor.real] = -floor.imag * 2.0**LEADING_BITS
+            return limits
         # Both laws need u <= w / exp(floor).
-        log_rate = (exponent + DRAW_BITS) * math.log(2) + self._weights.log_margin - floor
+        log_rate = (exponent + LEADING_BITS) * math.log(2) + self._weights.log_margin - floor
         if log_rate > 400:  # even a weight that underflowed might pass
-            return np.arange(len(records))
+            return np.full(len(records), np.inf)
         scaled *= math.exp(log_rate)
-        return np.flatnonzero(draws <= scaled)
+        return scaled

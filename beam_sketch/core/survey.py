@@ -14,8 +14,9 @@ from beam_sketch.core.norms import NormAccumulator, Norms, add_norms, column_buc
 from beam_sketch.core.rounding import scaled_magnitudes, scaled_total
 from beam_sketch.core.summary import Summary, summarise
 
-# Slices of this many entries keep their temporary arrays in the processor's cache.
-SLICE_ENTRIES = 1 << 16
+# Larger slices push their temporary arrays out of the cache. With smaller ones, threads spend their
+# time handing over the interpreter's lock, as they do at every NumPy call.
+SLICE_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True)

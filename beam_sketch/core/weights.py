@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.index import Lookup
+from beam_sketch.core.index import Lookup, clipped_take
 from beam_sketch.core.norms import column_buckets
 
 
@@ -47,7 +47,7 @@ class Weights:
             return None
         factors = self._rows[block.row_key]
         if self.column_factors is not None:
-            factors += self.column_factors.take(column_buckets(block.col_key), mode="clip")
+            factors += clipped_take(self.column_factors, column_buckets(block.col_key))
         return factors
 
     def log(self, value: NDArray[np.float64], factors: NDArray[np.float64] | None) -> NDArray:

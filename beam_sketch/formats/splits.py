@@ -19,8 +19,8 @@ from beam_sketch.formats.streams import read_ahead
 # How much one split covers: bytes of a text or .npy file, or records of a Parquet file.
 SPLIT_BYTES = 32 << 20
 SPLIT_RECORDS = 4 << 20
-# Entries in a block that a reader cuts: few enough to stay in cache for the sampler.
-BATCH_ENTRIES = 1 << 16
+# Entries in a block that a reader cuts: enough to hide the cost of each block, in a few megabytes.
+BATCH_ENTRIES = 1 << 17
 
 
 @dataclass(frozen=True, kw_only=True)

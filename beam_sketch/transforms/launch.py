@@ -13,6 +13,7 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options import pipeline_options as views
+from apache_beam.runners.worker import sdk_worker, statesampler
 
 from beam_sketch.core.errors import OptionError
 
@@ -56,10 +57,19 @@ def only_builds_graph(options: views.PipelineOptions) -> bool:
 
 def _quiet_workers() -> None:
     """Workers in this process bypass the log, and go on complaining after a job has failed."""
-    from apache_beam.runners.worker import sdk_worker
-
     sdk_worker.print = lambda *_, **__: None
     threading.excepthook = lambda _: None
+
+
+@contextlib.contextmanager
+def _brisk_bundles() -> Iterator[None]:
+    """A bundle ends only when Beam's timing thread next wakes, by default up to 200 ms later."""
+    usual = statesampler.StateSampler.__init__
+    statesampler.StateSampler.__init__ = functools.partialmethod(usual, sampling_period_ms=10)
+    try:
+        yield
+    finally:
+        statesampler.StateSampler.__init__ = usual
 
 
 @contextlib.contextmanager
@@ -76,7 +86,8 @@ def running_pipeline(options: views.PipelineOptions) -> Iterator[beam.Pipeline]:
         # Any other runner would pass over --dry_run, and run the job.
         pipeline.run() if _is_dataflow(options) else pipeline.to_runner_api()
         return
-    result = pipeline.run()
+    with _brisk_bundles():
+        result = pipeline.run()
     if hasattr(result, "job_id"):
         print(f"Submitted job {result.job_id()}. Waiting for it.", file=sys.stderr)
     result.wait_until_finish()

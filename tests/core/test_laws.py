@@ -1,5 +1,7 @@
 """The sampler's distribution, against formulas that share none of its code."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,10 +10,10 @@ import beam_sketch as bs
 from beam_sketch.core import plan
 from beam_sketch.core.algorithm import sketch_sources
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.draws import Draws, distinct_below, poisson_counts, to_uniform
+from beam_sketch.core.draws import LEADING_BITS, Draws, distinct_below, poisson_counts
+from beam_sketch.core.hashing import mix
 from beam_sketch.core.norms import Norms
 from beam_sketch.core.options import SketchOptions
-from beam_sketch.core.sampler import Sampler
 from beam_sketch.core.weights import Weights
 from tests import reference
 from tests.reference import ACCEPTED, REJECTED
@@ -58,8 +60,8 @@ def subsets_fit(method):
     return reference.fit(observed, len(kept) * reference.priority_subsets(weights, 3))
 
 
-def unbiased_fit(**options):
-    return reference.mean_fit([draw(SIX, 4, seed, **options) for seed in range(1500)], SIX.ravel())
+def unbiased_fit(seeds=1500, **options):
+    return reference.mean_fit([draw(SIX, 4, seed, **options) for seed in range(seeds)], SIX.ravel())
 
 
 @pytest.fixture
@@ -82,11 +84,26 @@ def test_counts_on_a_large_matrix_fit(method):
     assert large_fit(method) > ACCEPTED
 
 
-def test_fresh_draws_fit(monkeypatch):
-    generator = np.random.SFC64
-    monkeypatch.setattr(np.random, "SFC64", lambda: generator(5))
-    monkeypatch.setattr("secrets.randbits", lambda _: 5)
+@pytest.fixture
+def fixed_entropy(monkeypatch):
+    generator, seeds = np.random.SFC64, itertools.count(5)
+    monkeypatch.setattr(np.random, "SFC64", lambda: generator(next(seeds)))
+    monkeypatch.setattr("secrets.randbits", lambda _: next(seeds))
+
+
+def test_fresh_draws_fit(fixed_entropy):
     assert large_fit("bernstein", seed=None) > ACCEPTED
+
+
+@pytest.mark.parametrize("salt", [None, 1])
+@pytest.mark.parametrize("limit", [0.4, 2.5])
+def test_chances_finer_than_the_leading_bits_are_exact(salt, limit, fixed_entropy):
+    size, chance, draws = 1 << 20, limit / 2**LEADING_BITS, Draws(salt)
+    hashes = (mix(np.arange(lot * size, (lot + 1) * size)) for lot in range(40))
+    u = np.concatenate([draws.below(np.full(size, limit), lot)[1] for lot in hashes])
+    u = u[u <= chance]
+    assert stats.binomtest(len(u), 40 * size, chance).pvalue > ACCEPTED
+    assert stats.kstest(u / chance, "uniform").pvalue > ACCEPTED
 
 
 def test_counts_are_jointly_multinomial_across_shards(monkeypatch):
@@ -108,7 +125,8 @@ def test_the_mean_sketch_is_the_matrix(method, replace):
 @pytest.mark.parametrize("replace", [True, False])
 @pytest.mark.parametrize(("rows", "values"), [([0, 1], [1.0, 4.0]), ([1, 9], [2.0, 1.0])])
 def test_wrong_or_missing_norms_leave_the_sketch_unbiased(rows, values, replace):
-    assert unbiased_fit(norms=Norms(np.array(rows), np.array(values)), replace=replace) > ACCEPTED
+    norms = Norms(np.array(rows), np.array(values))
+    assert unbiased_fit(6000, norms=norms, replace=replace) > ACCEPTED
 
 
 @pytest.mark.parametrize("check", [joint_fit, large_fit, subsets_fit])
@@ -119,12 +137,13 @@ def test_the_checks_reject_skewed_weights(check, skewed_weights):
 @pytest.mark.parametrize("replace", [True, False])
 def test_the_mean_check_rejects_skewed_chances(replace, monkeypatch):
     """Skewed weights alone leave B unbiased, so this skews the chances behind the weights' back."""
-    fair = Sampler._add_records
+    fair, favour = Draws.below, np.array([4, 4, 4, 1, 1, 1])
 
-    def skewed(self, records, draws):
-        fair(self, records, draws // (4 - 3 * records.row))
+    def skewed(self, limits, hashes):
+        index, u = fair(self, limits * favour, hashes)
+        return index, u / favour[index]
 
-    monkeypatch.setattr(Sampler, "_add_records", skewed)
+    monkeypatch.setattr(Draws, "below", skewed)
     assert unbiased_fit(replace=replace) < REJECTED
 
 
@@ -199,7 +218,8 @@ def test_hashes_of_a_regular_grid_look_independent(shift):
     row, col = np.indices((500, 500)).reshape(2, -1)
     block = Block(row << shift, col << shift, 2.0 ** (col % 3))
     u, other_seed = (
-        to_uniform(Draws(salt).of(block.hashes())).reshape(500, 500) for salt in (1, 2)
+        Draws(salt).below(np.full(len(block), np.inf), block.hashes())[1].reshape(500, 500)
+        for salt in (1, 2)
     )
     assert len(np.unique(u)) == u.size
     for first, second in ((u[::2], u[1::2]), (u[:, ::2], u[:, 1::2]), (u, other_seed)):
