@@ -43,7 +43,7 @@ def execute(args: argparse.Namespace) -> None:
         )
         print(f"B: a sketch of {args.samples:,} samples, on Beam.\n", flush=True)
         options = launch.pipeline_options(args.beam_flags)
-        with progress_bars(), launch.running_pipeline(options) as pipeline:
+        with progress_bars(), launch.running_pipeline(options, alone=True) as pipeline:
             splits = pipeline | bs.ReadMatrix(path)
             for name, sampler in samplers.items():
                 write = bs.WriteSketch(os.path.join(folder, name))

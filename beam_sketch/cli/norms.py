@@ -80,7 +80,7 @@ def execute(args: argparse.Namespace) -> None:
             f"{args.output} exists and holds no row norms. Choose another name."
         )
 
-    with progress_bars(), launch.running_pipeline(options) as pipeline:
+    with progress_bars(), launch.running_pipeline(options, alone=True) as pipeline:
         write = beam.Map(_write, args.output, name_inputs(args.inputs), args.column_fraction)
         pipeline | read | SurveyMatrix(needs) | Gather(Survey) | "Write" >> write
 

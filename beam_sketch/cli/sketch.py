@@ -123,7 +123,7 @@ def execute(args: argparse.Namespace) -> None:
     if not launch.only_builds_graph(options):
         check_destination(args.output, args.overwrite)
 
-    with progress_bars(), launch.running_pipeline(options) as pipeline:
+    with progress_bars(), launch.running_pipeline(options, alone=True) as pipeline:
         pipeline | read | sample | beam.Map(_require_entries, name_inputs(args.inputs)) | write
 
     if launch.only_builds_graph(options):

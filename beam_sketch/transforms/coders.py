@@ -2,8 +2,10 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import pickle
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -17,6 +19,30 @@ from beam_sketch.core.parts import SketchPart
 from beam_sketch.core.plan import PlanPiece
 from beam_sketch.core.reservoir import Reservoir
 from beam_sketch.core.survey import Survey
+
+_LEAST_LENT = 1 << 16
+# The arrays that went by reference, under their ids; None unless `lending_arrays`.
+_lent: dict[int, NDArray] | None = None
+
+
+@contextlib.contextmanager
+def lending_arrays() -> Iterator[None]:
+    """Long arrays go by reference. Only for a job that runs wholly, and alone, in this process.
+
+    The local engine would copy each several times, and keep the copies until the job ends.
+    """
+    global _lent
+    _lent = {}
+    try:
+        yield
+    finally:
+        _lent = None
+
+
+def _borrowed(key: int) -> NDArray:
+    assert _lent is not None, "a lent array has left its job"
+    _lent[key].flags.writeable = False
+    return _lent[key]
 
 
 def _narrowed(array: NDArray) -> NDArray:
@@ -61,6 +87,9 @@ class _Pickler(pickle.Pickler):
             return _block, (*ids, item.value, item.shape, item.skipped)
         is_vector = type(item) is np.ndarray and item.ndim == 1 and len(item) > 0
         if is_vector and item.dtype in (np.int64, np.float64):
+            if _lent is not None and len(item) >= _LEAST_LENT:
+                _lent[id(item)] = item
+                return _borrowed, (id(item),)
             narrow = np.ascontiguousarray(_narrowed(item))
             data = pickle.PickleBuffer(narrow.data.toreadonly())
             return _widened, (data, narrow.dtype.str, item.dtype.str)

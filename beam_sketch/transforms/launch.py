@@ -16,6 +16,7 @@ from apache_beam.options import pipeline_options as views
 from apache_beam.runners.worker import sdk_worker, statesampler
 
 from beam_sketch.core.errors import OptionError
+from beam_sketch.transforms.coders import lending_arrays
 
 _LOCAL_RUNNER = "FnApiRunner"
 
@@ -40,14 +41,19 @@ def pipeline_options(flags: list[str]) -> views.PipelineOptions:
         standard.runner = _LOCAL_RUNNER
     # Workers import this package, and have no use for the command's own module.
     options.view_as(views.SetupOptions).save_main_session = False
-    # Checking the hints of our own, tested graph would only slow the start.
-    options.view_as(views.TypeOptions).pipeline_type_check = False
     FileSystems.set_options(options)
     return options
 
 
 def _is_dataflow(options: views.PipelineOptions) -> bool:
     return "dataflow" in str(options.view_as(views.StandardOptions).runner).lower()
+
+
+def _runs_in_this_process(options: views.PipelineOptions) -> bool:
+    return bool(
+        options.view_as(views.StandardOptions).runner == _LOCAL_RUNNER
+        and options.view_as(views.DirectOptions).direct_running_mode == "in_memory"
+    )
 
 
 def only_builds_graph(options: views.PipelineOptions) -> bool:
@@ -73,8 +79,14 @@ def _brisk_bundles() -> Iterator[None]:
 
 
 @contextlib.contextmanager
-def running_pipeline(options: views.PipelineOptions) -> Iterator[beam.Pipeline]:
-    """A pipeline that runs, to its end, when the block closes."""
+def running_pipeline(
+    options: views.PipelineOptions, *, alone: bool = False
+) -> Iterator[beam.Pipeline]:
+    """A pipeline that runs, to its end, when the block closes.
+
+    Args:
+        alone: no other job runs in this process meanwhile.
+    """
     try:
         pipeline = beam.Pipeline(options=options)
     except ValueError as error:
@@ -86,7 +98,8 @@ def running_pipeline(options: views.PipelineOptions) -> Iterator[beam.Pipeline]:
         # Any other runner would pass over --dry_run, and run the job.
         pipeline.run() if _is_dataflow(options) else pipeline.to_runner_api()
         return
-    with _brisk_bundles():
+    lend = lending_arrays if alone and _runs_in_this_process(options) else contextlib.nullcontext
+    with _brisk_bundles(), lend():
         result = pipeline.run()
     if hasattr(result, "job_id"):
         print(f"Submitted job {result.job_id()}. Waiting for it.", file=sys.stderr)

@@ -44,6 +44,16 @@ def test_the_main_job_on_gene_counts(tmp_path):
     assert (sparse.load_npz(tmp_path / "b.npz") != expected).nnz == 0
 
 
+@pytest.mark.parametrize("mode", ["in_memory", "multi_processing"])
+def test_a_long_sample_survives_the_runner(cli, mode):
+    """Its arrays go by reference where the job stays in one process, and only there."""
+    large = sparse.random_array((300, 1000), density=0.5, random_state=0)
+    shards = write_shards(large, "large")
+    flags = ["--samples", "2e5", "--seed", 7, "--direct_running_mode", mode]
+    assert cli("sketch", shards, "-o", "out", *flags).status == 0
+    assert entries_of(bs.load("out")) == entries_of(bs.sketch(large, 200_000, seed=7))
+
+
 def test_sketch_and_info(cli, shards):
     done = cli(
         "sketch", "--runner", "DirectRunner", shards, "-o", "out", "--samples=10%", "--seed", 7

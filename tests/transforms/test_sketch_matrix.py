@@ -14,6 +14,8 @@ import beam_sketch as bs
 from beam_sketch.core import plan
 from beam_sketch.core.methods import METHODS
 from beam_sketch.result import from_parts
+from beam_sketch.transforms.coders import CompactCoder, lending_arrays
+from beam_sketch.transforms.launch import pipeline_options
 from tests.support import (
     as_table,
     as_triples,
@@ -243,6 +245,25 @@ def test_blocks_are_encoded_compactly_and_whole():
         assert coder.decode(coder.encode(block)) == block
         assert len(coder.encode(block)) < bytes_an_entry * len(block)
     assert len(coder.encode(counts.take(slice(10)))) < 600
+
+
+def test_lent_arrays_are_not_copied_and_do_not_outlive_their_job():
+    coder = beam.coders.registry.get_coder(bs.Block)
+    ids = np.arange(100_000)
+    block = bs.Block(ids, ids + 1, ids / 3)
+    with lending_arrays():
+        data = coder.encode(block)
+        assert len(data) < 1000 and coder.decode(data) == block
+        assert not coder.decode(data).value.flags.writeable
+    with pytest.raises(AssertionError, match="left its job"):
+        coder.decode(data)
+    assert len(coder.encode(block)) > 8 * len(block)
+
+
+def test_the_commands_graph_uses_the_compact_coder():
+    pipeline = beam.Pipeline(options=pipeline_options([]))
+    parts = pipeline | bs.ReadMatrix("counts") | bs.SketchMatrix(10)
+    assert isinstance(beam.coders.registry.get_coder(parts.element_type), CompactCoder)
 
 
 def test_display_data_shows_the_options():
