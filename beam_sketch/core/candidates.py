@@ -39,3 +39,17 @@ def join_candidates(pieces: Sequence[Candidates]) -> Candidates:
         np.concatenate([np.empty(0), *(piece.log_weight for piece in pieces)]),
         np.concatenate([np.empty(0), *(piece.u for piece in pieces)]),
     )
+
+
+def join_short_pieces(pieces: list[Candidates], length: int) -> None:
+    """Joins neighbours, in place, until they have `length` records between them."""
+    joined: list[Candidates] = []
+    run: list[Candidates] = []
+    size = 0
+    while pieces:
+        run.append(pieces.pop())
+        size += len(run[-1])
+        if size >= length or not pieces:
+            joined.append(join_candidates(run))
+            run, size = [], 0
+    pieces += joined

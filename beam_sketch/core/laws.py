@@ -65,7 +65,7 @@ class WithReplacement:
         log_total = math.log(total.numerator) - math.log(total.denominator)
         return log_total - math.log(self.tau) - _ROUNDING_MARGIN
 
-    def floor_from_ranks(self, ranks: NDArray, shards: int) -> Any:
+    def floor_from_ranks(self, ranks: Sequence[NDArray], shards: int) -> Any:
         return -math.inf
 
     def _counts(self, candidates: Candidates, log_total: float) -> NDArray[np.int64]:
@@ -129,10 +129,14 @@ class WithoutReplacement:
     def floor_from_total(self, total: Fraction) -> float:
         return -math.inf
 
-    def floor_from_ranks(self, ranks: NDArray, shards: int) -> Any:
+    def floor_from_ranks(self, ranks: Sequence[NDArray], shards: int) -> Any:
         """The least rank that can still matter, for the whole sample or for one of `shards`."""
-        spare = len(ranks) - (self.capacity if shards == 1 else self._largest_share)
-        return np.partition(ranks, spare)[spare] if spare > 0 else -math.inf
+        spare = sum(map(len, ranks)) - (self.capacity if shards == 1 else self._largest_share)
+        if spare <= 0:
+            return -math.inf
+        joined = np.concatenate(ranks)
+        joined.partition(spare)
+        return joined[spare]
 
     def tally(self, candidates: Candidates, total: Fraction, floor: Any) -> _Boundary:
         ranks = self.rank(candidates)

@@ -10,12 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core.candidates import Candidates, join_candidates
+from beam_sketch.core.candidates import Candidates, join_candidates, join_short_pieces
 from beam_sketch.core.cells import cell_shards
 from beam_sketch.core.index import group_indices
 from beam_sketch.core.laws import law_of
 from beam_sketch.core.plan import Terms
 from beam_sketch.core.summary import Summary
+
+# Pruning goes by pieces of about this many records, so that it never copies all at once.
+_PIECE_RECORDS = 1 << 15
 
 
 def higher(first: Any, second: Any) -> Any:
@@ -67,24 +70,29 @@ class Reservoir:
         self._pruned = False
         # Slack of a half makes pruning cost a constant for each candidate.
         if self._size > 1.5 * self.law.capacity / self._shards + 1000:
-            self.candidates()
-        elif len(self._held) > 1000:  # the bookkeeping of tiny pieces outweighs them
-            self._held[-500:] = [join_candidates(self._held[-500:])]
+            self._prune()
+        elif len(self._held) > 1000 + self._size // _PIECE_RECORDS:
+            join_short_pieces(self._held, _PIECE_RECORDS)  # their bookkeeping outweighs them
 
     @property
     def _shards(self) -> int:
         return 1 if self.shard is None else self.terms.shards
 
+    def _prune(self) -> None:
+        held = self._held
+        if held and not self._pruned:
+            join_short_pieces(held, _PIECE_RECORDS)
+            ranks = [self.law.rank(piece) for piece in held]
+            self.floor = higher(self.floor, self.law.floor_from_ranks(ranks, self._shards))
+            for number in reversed(range(len(held))):
+                held[number] = held[number].where(ranks.pop() >= self.floor)
+        self._size, self._pruned = sum(map(len, held)), True
+
     def candidates(self) -> Candidates:
         """Drops what has fallen below the floor, and gives the rest."""
-        candidates = join_candidates(self._held)
-        if not self._pruned:
-            self._held = [candidates]
-            ranks = self.law.rank(candidates)
-            self.floor = higher(self.floor, self.law.floor_from_ranks(ranks, self._shards))
-            candidates = candidates.where(ranks >= self.floor)
-            self._held, self._size, self._pruned = [candidates], len(candidates), True
-        return candidates
+        self._prune()
+        self._held = [join_candidates(self._held)]
+        return self._held[0]
 
     def copy(self) -> Reservoir:
         twin = copy.copy(self)

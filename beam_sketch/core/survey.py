@@ -14,9 +14,9 @@ from beam_sketch.core.norms import NormAccumulator, Norms, add_norms, column_buc
 from beam_sketch.core.rounding import scaled_magnitudes, scaled_total
 from beam_sketch.core.summary import Summary, summarise
 
-# Larger slices push their temporary arrays out of the cache. With smaller ones, threads spend their
-# time handing over the interpreter's lock, as they do at every NumPy call.
-SLICE_ENTRIES = 1 << 17
+# Threads hand over the interpreter's lock at every NumPy call. Slices that fit the cache lose more
+# to that than they gain, and larger ones than these cost each thread memory for little speed.
+SLICE_ENTRIES = 1 << 18
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from beam_sketch.formats.options import ReadOptions
 from beam_sketch.formats.splits import Split
 from beam_sketch.formats.streams import codec_of, open_content, open_raw, read_ahead
 
-# Small enough that a chunk and the arrays made from it stay in cache.
-CHUNK_BYTES = 1 << 19
+# With smaller chunks, threads wait on each other for the interpreter's lock.
+CHUNK_BYTES = 1 << 21
 MAX_LINE_BYTES = 64 << 20
 _HEAD_BYTES = 1 << 14
 

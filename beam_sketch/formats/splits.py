@@ -18,9 +18,9 @@ from beam_sketch.formats.streams import read_ahead
 
 # How much one split covers: bytes of a text or .npy file, or records of a Parquet file.
 SPLIT_BYTES = 32 << 20
-SPLIT_RECORDS = 4 << 20
+SPLIT_RECORDS = 2 << 20
 # Entries in a block that a reader cuts: enough to hide the cost of each block, in a few megabytes.
-BATCH_ENTRIES = 1 << 17
+BATCH_ENTRIES = 1 << 18
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,7 +74,7 @@ class Split(Source):
         blocks = map(self._finished, self.read(spare_axis))
         empty = True
         try:
-            for block in read_ahead(blocks, 4) if self.alone else blocks:
+            for block in read_ahead(blocks) if self.alone else blocks:
                 if len(block) or block.skipped:
                     empty = False
                     yield block

@@ -54,14 +54,11 @@ def open_content(file: InputFile, codec: str | None) -> Iterator[Any]:
             ) from None
 
 
-def read_ahead(items: Iterator[T], batch: int = 2) -> Iterator[T]:
-    """The same items, while a thread makes the next `batch` of them."""
-
-    def next_batch() -> list[T]:
-        return [item for _, item in zip(range(batch), items, strict=False)]
-
+def read_ahead(items: Iterator[T]) -> Iterator[T]:
+    """The same items, while a thread makes the next."""
+    end: Any = object()
     with ThreadPoolExecutor(1, thread_name_prefix="read-ahead") as pool:
-        coming = pool.submit(next_batch)
-        while ready := coming.result():
-            coming = pool.submit(next_batch)
-            yield from ready
+        coming = pool.submit(next, items, end)
+        while (ready := coming.result()) is not end:
+            coming = pool.submit(next, items, end)
+            yield ready

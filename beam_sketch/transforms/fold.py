@@ -3,11 +3,8 @@
 from __future__ import annotations
 
 import functools
-import os
 import threading
-import uuid
 from collections.abc import Callable, Iterator
-from concurrent.futures import FIRST_COMPLETED, Future, ThreadPoolExecutor, wait
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
@@ -15,11 +12,8 @@ import apache_beam as beam
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core.blocks import Block, Source
-from beam_sketch.core.errors import OptionError
 from beam_sketch.transforms.monitor import count, report_progress
-
-THREADS_VARIABLE = "BEAM_SKETCH_THREADS"
-_THIS_PROCESS = uuid.uuid4().hex
+from beam_sketch.transforms.threads import Tasks, this_process
 
 
 class Folder(Protocol):
@@ -35,23 +29,6 @@ class _WindowState:
     idle: list[Any] = field(default_factory=list)
 
 
-def _thread_count(in_launcher: bool) -> int:
-    """A cluster gives each core a worker; the local engine has one, and we use the rest."""
-    if setting := os.environ.get(THREADS_VARIABLE):
-        if not setting.isdecimal() or int(setting) < 1:
-            raise OptionError(f"{THREADS_VARIABLE} must be a whole number from 1, not {setting!r}.")
-        return int(setting)
-    if not in_launcher:
-        return 1
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-
-
-@functools.cache
-def _pool(threads: int, process: int) -> ThreadPoolExecutor:
-    """One for the process, however many bundles run. A fork inherits no threads."""
-    return ThreadPoolExecutor(threads, thread_name_prefix="beam-sketch")
-
-
 class FoldFn(beam.DoFn):
     """Folds the sources of a bundle, window by window, and emits when the bundle ends.
 
@@ -65,17 +42,15 @@ class FoldFn(beam.DoFn):
 
     def __init__(self, name: str, *, rows_only: bool = False, eager: bool = False) -> None:
         self._name, self._rows_only, self._eager = name, rows_only, eager
-        self._launcher = _THIS_PROCESS
+        self._launcher = this_process()
 
     def results(self, folders: list[Any]) -> Iterator[Any]:
         """What to emit for the folders of one window."""
         raise NotImplementedError
 
     def start_bundle(self) -> None:
-        self._threads = _thread_count(self._launcher == _THIS_PROCESS)
         self._windows: dict[Any, _WindowState] = {}
-        self._running: set[Future[int]] = set()
-        self._abandoned = threading.Event()
+        self._tasks: Tasks[int] = Tasks(self._launcher)
 
     def fold(
         self,
@@ -91,17 +66,14 @@ class FoldFn(beam.DoFn):
         state.timestamp = timestamp
         if state.new_folder is None:
             return
-        if self._threads == 1 or self._eager or isinstance(source, Block):
-            self._count(self._read(source, state, self._abandoned))
-        else:
-            pool = _pool(self._threads, os.getpid())
-            self._running.add(pool.submit(self._read, source, state, self._abandoned))
-            self._wait_until(self._threads)
+        read = functools.partial(self._read, source, state, self._tasks.abandoned)
+        self._count(self._tasks.start(read, source))
         if self._eager:
+            self._count(self._tasks.finish())
             yield from self.results(self._windows.pop(window).idle)
 
     def finish_bundle(self) -> Iterator[WindowedValue]:
-        self._wait_until(0)
+        self._count(self._tasks.finish())
         while self._windows:
             window, state = self._windows.popitem()
             if state.idle:
@@ -125,15 +97,5 @@ class FoldFn(beam.DoFn):
         state.idle.append(folder)
         return entries
 
-    def _wait_until(self, running: int) -> None:
-        try:
-            while len(self._running) > running:
-                done, self._running = wait(self._running, return_when=FIRST_COMPLETED)
-                for task in done:
-                    self._count(task.result())
-        except BaseException:
-            self._abandoned.set()
-            raise
-
-    def _count(self, entries: int) -> None:
-        count(f"entries_read_for_{self._name}", entries)
+    def _count(self, entries: list[int]) -> None:
+        count(f"entries_read_for_{self._name}", sum(entries))

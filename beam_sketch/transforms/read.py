@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 import dataclasses
+import functools
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
@@ -15,6 +17,7 @@ from beam_sketch.formats import plan
 from beam_sketch.formats.options import ReadOptions
 from beam_sketch.formats.splits import Split
 from beam_sketch.transforms.monitor import count, report_progress
+from beam_sketch.transforms.threads import Tasks, this_process
 
 Path = str | os.PathLike[str]
 
@@ -31,8 +34,21 @@ def _split(keyed: tuple[int, Iterable[Any]], options: ReadOptions) -> Iterator[t
         yield from enumerate(plan.split_file(file, options), start=keyed[0] << 24)
 
 
-def _survey(_: int, splits: Iterable[Split]) -> Iterator[tuple[int, Any]]:
-    return ((0, plan.survey(split)) for split in splits)
+class _SurveySplitsFn(beam.DoFn):
+    def __init__(self) -> None:
+        self._launcher = this_process()
+
+    def start_bundle(self) -> None:
+        self._tasks: Tasks[Split] = Tasks(self._launcher)
+
+    def process(self, keyed: tuple[int, Iterable[Split]]) -> Iterator[tuple[int, Any]]:
+        for split in keyed[1]:
+            for surveyed in self._tasks.start(functools.partial(plan.survey, split), split):
+                yield 0, surveyed
+
+    def finish_bundle(self) -> Iterator[WindowedValue]:
+        for surveyed in self._tasks.finish():
+            yield beam.window.GlobalWindows.windowed_value_at_end_of_window((0, surveyed))
 
 
 def _settle(_: int, splits: Iterable[Split]) -> Iterator[tuple[int, Any]]:
@@ -103,7 +119,7 @@ class ReadMatrix(beam.PTransform):
             | "SpreadFiles" >> beam.GroupByKey()
             | "Split" >> beam.FlatMap(_split, self._options)
             | "SpreadSurveys" >> beam.GroupByKey()
-            | "Survey" >> beam.FlatMapTuple(_survey)
+            | "Survey" >> beam.ParDo(_SurveySplitsFn())
             | "Gather" >> beam.GroupByKey()
             | "Settle" >> beam.FlatMapTuple(_settle)
             | "SpreadSplits" >> beam.GroupByKey()
