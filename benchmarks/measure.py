@@ -20,6 +20,7 @@ class Measured:
     seconds: float
     gigabytes: float
     output: str
+    spread: str = ""
 
 
 def module(name: str, *arguments: object) -> list[object]:
@@ -64,14 +65,24 @@ def in_turn(commands: dict[str, Command], rounds: int) -> dict[str, Measured]:
             statistics.median(one.seconds for one in measured),
             max(one.gigabytes for one in measured),
             measured[-1].output,
+            f"{min(one.seconds for one in measured):.1f} to "
+            f"{max(one.seconds for one in measured):.1f}",
         )
         for name, measured in runs.items()
     }
 
 
 def workload(layout: str, entries: int) -> str:
-    """The path of a generated input; see `benchmarks.layouts`."""
-    return run(module("benchmarks.layouts", layout, entries)).output.strip()
+    """The path of a generated input, read once so that no command is the one to wait for the disk.
+
+    See `benchmarks.layouts`.
+    """
+    path = Path(run(module("benchmarks.layouts", layout, entries)).output.strip())
+    for file in path.iterdir() if path.is_dir() else [path]:
+        with open(file, "rb") as content:
+            while content.read(1 << 20):
+                pass
+    return str(path)
 
 
 def print_table(header: Sequence[str], rows: Sequence[Sequence[object]]) -> None:

@@ -3,7 +3,6 @@
 import argparse
 import json
 from collections.abc import Callable
-from typing import Any
 
 from benchmarks.measure import (
     in_turn,
@@ -16,6 +15,7 @@ from benchmarks.measure import (
 )
 
 ENTRIES = 10**8
+ROUNDS = 3
 
 
 def sizes() -> None:
@@ -23,7 +23,7 @@ def sizes() -> None:
     for entries in (10**7, 10**8, 10**9):
         path = workload("default", entries)
         commands = {"ours": sketch_command(path), "floor": peer_command("bare_scans", path)}
-        ours, floor = in_turn(dict(commands), 1 if entries > ENTRIES else 3).values()
+        ours, floor = in_turn(dict(commands), ROUNDS).values()
         ratio = ours.seconds / floor.seconds
         rows.append(
             [f"{entries:.0e}", f"{ours.seconds:.1f}", f"{ours.gigabytes:.2f}", f"{ratio:.2f}"]
@@ -35,26 +35,27 @@ def layouts() -> None:
     rows = []
     for layout in ("one-row-group.parquet", "small-files", "one.csv.gz", "plain.csv", "plain.mtx"):
         path = workload(layout, ENTRIES)
-        ours, ratio = run(sketch_command(path)), ""
         if layout.startswith("plain"):
-            ratio = f"{ours.seconds / run(peer_command('parse_twice', path)).seconds:.2f}"
+            commands = {"ours": sketch_command(path), "parser": peer_command("parse_twice", path)}
+            ours, parser = in_turn(dict(commands), ROUNDS).values()
+            ratio = f"{ours.seconds / parser.seconds:.2f}"
+        else:
+            ours, ratio = run(sketch_command(path)), ""
         rows.append([layout, f"{ours.seconds:.1f}", f"{ours.gigabytes:.2f}", ratio])
     print_table(["input", "seconds", "peak GB", "time over parsing twice"], rows)
 
 
-def _traffic(*arguments: object) -> tuple[Any, dict[str, int]]:
-    measured = run(module("benchmarks.traffic", *arguments))
-    return measured, json.loads(measured.output.splitlines()[-1])
+def _traffic(*arguments: object) -> dict[str, int]:
+    return json.loads(run(module("benchmarks.traffic", *arguments)).output.splitlines()[-1])
 
 
 def bundles() -> None:
     folder, rows = workload("small-files", ENTRIES), []
     for pattern, samples in (("0000?", 10**4), ("00???", 10**4), ("00???", 10**6)):
         for method in ("bernstein", "balanced"):
-            _, seen = _traffic(f"{folder}/{pattern}.parquet", samples, method, "--bundles-of-one")
-            rows.append(
-                [method, seen["splits"], f"{samples:.0e}", seen["candidates_emitted"] / samples]
-            )
+            seen = _traffic(f"{folder}/{pattern}.parquet", samples, method, "--bundles-of-one")
+            share = seen["candidates_emitted"] / samples
+            rows.append([method, seen["splits"], f"{samples:.0e}", f"{share:.2f}"])
     print_table(["method", "bundles", "samples", "records out of sampling, over samples"], rows)
 
 
@@ -67,8 +68,9 @@ def extremes() -> None:
         ("scattered-rows.parquet", "1e6", "bernstein"),
         ("distinct-columns.parquet", "1e6", "balanced"),
     ):
-        ours, seen = _traffic(workload(layout, ENTRIES), samples, method)
-        largest = f"{seen['largest_element'] / 1e6:.0f}"
+        path = workload(layout, ENTRIES)
+        ours = run(sketch_command(path, "--method", method, samples=samples))
+        largest = f"{_traffic(path, samples, method)['largest_element'] / 1e6:.0f}"
         rows.append(
             [layout, samples, method, f"{ours.seconds:.1f}", f"{ours.gigabytes:.2f}", largest]
         )

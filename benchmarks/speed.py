@@ -12,7 +12,7 @@ def _last_number(output: str) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--entries", type=float, default=1e8)
-    parser.add_argument("--rounds", type=int, default=3)
+    parser.add_argument("--rounds", type=int, default=7)
     args = parser.parse_args()
     entries = int(args.entries)
     samples, tenth, hundredth = entries // 100, entries // 10, entries // 100
@@ -35,9 +35,15 @@ def main() -> None:
     ours = measured["beam-sketch"].seconds
     print(f"{entries:,} entries, {samples:,} samples; median of {args.rounds}\n")
     print_table(
-        ["", "seconds", "peak GB", "beam-sketch's time over this"],
+        ["", "seconds", "range", "peak GB", "beam-sketch's time over this"],
         [
-            [name, f"{one.seconds:.2f}", f"{one.gigabytes:.2f}", f"{ours / one.seconds:.2f}"]
+            [
+                name,
+                f"{one.seconds:.1f}",
+                one.spread,
+                f"{one.gigabytes:.2f}",
+                f"{ours / one.seconds:.2f}",
+            ]
             for name, one in measured.items()
         ],
     )
@@ -49,7 +55,7 @@ def main() -> None:
             "dropped": peer_command("tuples_dropped", smaller, tenth // 100),
             "sketched": peer_command("tuples_sketched", smaller, tenth // 100),
         },
-        args.rounds,
+        min(args.rounds, 3),
     )
     rates = {
         "beam-sketch": (entries, ours),
