@@ -80,6 +80,11 @@ def _with_ids(name: str, ids: Callable[[np.ndarray], object]) -> Callable[[Path,
     return write
 
 
+def _text_rows(path: Path, entries: int) -> None:
+    chunks = workload_chunks(entries)
+    write_parquet(path, (one.set_column(0, "row", one["row"].cast(pa.string())) for one in chunks))
+
+
 def _many_rows(position: np.ndarray) -> np.ndarray:
     return position * 7_654_321 % MANY_ROWS  # coprime, so every row occurs
 
@@ -96,6 +101,7 @@ LAYOUTS: dict[str, Callable[[Path, int], None]] = {
     "plain.mtx": _matrix_market,
     "dense-rows.parquet": _with_ids("row", _many_rows),
     "scattered-rows.parquet": _with_ids("row", lambda position: _scattered(_many_rows(position))),
+    "text-rows.parquet": _text_rows,
     "distinct-columns.parquet": _with_ids("col", _scattered),
 }
 

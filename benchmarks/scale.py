@@ -33,7 +33,8 @@ def sizes() -> None:
 
 def layouts() -> None:
     rows = []
-    for layout in ("one-row-group.parquet", "small-files", "one.csv.gz", "plain.csv", "plain.mtx"):
+    parquet = ("one-row-group.parquet", "small-files", "text-rows.parquet")
+    for layout in (*parquet, "one.csv.gz", "plain.csv", "plain.mtx"):
         path = workload(layout, ENTRIES)
         if layout.startswith("plain"):
             commands = {"ours": sketch_command(path), "parser": peer_command("parse_twice", path)}

@@ -19,6 +19,7 @@ AXES = ("row", "column")
 Labels = tuple[NDArray[np.object_], NDArray[np.int64]]
 
 _HASHED_BYTES = 1 << 18
+_LONGEST_NUMERAL = 1000
 _TEXT_TYPES = (
     pa.string(),
     pa.large_string(),
@@ -100,10 +101,19 @@ def to_block(
     return screen.passed(Block(ids[0], ids[1], value, _keys=(keys[0], keys[1])))
 
 
+def _without_long_text(cells: pa.Array) -> pa.Array:
+    """Long text is no number, and repeated over a block it would overflow Arrow's offsets."""
+    if cells.type != pa.string():
+        return cells
+    import pyarrow.compute as pc
+
+    return pc.if_else(pc.greater(pc.binary_length(cells), _LONGEST_NUMERAL), "(long text)", cells)
+
+
 def _decoded(array: pa.Array) -> pa.Array:
     """The array as plain numbers, booleans or strings."""
     if pa.types.is_dictionary(array.type):
-        array = array.dictionary_decode()
+        array = _without_long_text(_decoded(array.dictionary)).take(array.indices)
     if pa.types.is_null(array.type):
         return array.cast(pa.int64())
     # Arrow's own cast of a decimal to a float is not always the nearest float.
@@ -185,9 +195,18 @@ def _why_no_id(cell: str | float, axis: str, hint: str) -> str:
     return f"the {axis} id {shown(cell)} {cause}.{hint}"
 
 
+def _distinct_labels(array: pa.Array) -> pa.DictionaryArray:
+    """The array over the labels that occur in it. A dictionary's are never spelled out in full."""
+    if not pa.types.is_dictionary(array.type):
+        return _decoded(array).dictionary_encode()
+    used = array.indices.dictionary_encode()
+    labels = _decoded(array.dictionary).take(used.dictionary).dictionary_encode()
+    return labels.take(used.indices)
+
+
 def read_labels(array: pa.Array, axis: str, screen: Screen) -> Labels:
     """Text ids and their keys. Python sees each distinct label once, not each entry."""
-    encoded = _decoded(array).dictionary_encode()
+    encoded = _distinct_labels(array)
     codes = to_numpy(encoded.indices)
     distinct = encoded.dictionary.cast(pa.string())
     try:

@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 from beam_sketch.core.blocks import MAX_ID, Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.formats import filesystem, splits
-from beam_sketch.formats.arrow import check_types, to_block
+from beam_sketch.formats.arrow import check_types, is_text_type, to_block
 from beam_sketch.formats.columns import Roles, choose_roles, is_axis_name, partition_of
 from beam_sketch.formats.files import InputFile
 from beam_sketch.formats.options import ReadOptions
@@ -26,6 +26,9 @@ from beam_sketch.formats.streams import open_raw
 
 # Column chunks are streamed through buffers of this size in all, however large a row group is.
 _BUFFER_BYTES = 3 << 20
+# The footer does not tell how long labels are, so text is read in sips, up to this size of batch.
+_TEXT_BATCH_BYTES = 16 << 20
+_SIP_RECORDS = 4096
 _NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
@@ -62,6 +65,28 @@ def schema_of(file: InputFile) -> pa.Schema:
         return footer(file).schema.to_arrow_schema()
 
 
+def bounded_batches(
+    reader: pq.ParquetFile, groups: Sequence[int], names: Sequence[str], records: int
+) -> Iterator[pa.RecordBatch]:
+    """Batches of about `records` records, or fewer where their text is long."""
+    wanted = set(names)
+    kinds = (field.type for field in reader.schema_arrow if field.name in wanted)
+    has_text = any(is_text_type(kind) and not pa.types.is_dictionary(kind) for kind in kinds)
+    if not has_text or records <= _SIP_RECORDS:
+        yield from reader.iter_batches(records, groups, names, use_threads=False)
+        return
+    held: list[pa.RecordBatch] = []
+    size = 0
+    for sip in reader.iter_batches(_SIP_RECORDS, groups, names, use_threads=False):
+        held.append(sip)
+        size += sip.get_total_buffer_size()
+        if size >= _TEXT_BATCH_BYTES or len(held) * _SIP_RECORDS >= records:
+            yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+            held, size = [], 0
+    if held:
+        yield from pa.Table.from_batches(held).combine_chunks().to_batches()
+
+
 @dataclass(frozen=True, kw_only=True)
 class RowGroups(Split):
     """The row groups from `start` up to `stop`."""
@@ -88,7 +113,7 @@ class RowGroups(Split):
             return
         done = 0
         with _damage_named(f"{self.path}, row group {group}"):
-            for batch in reader.iter_batches(records, [group], names, use_threads=False):
+            for batch in bounded_batches(reader, [group], names, records):
                 yield batch, done
                 done += batch.num_rows
             if done != expected:

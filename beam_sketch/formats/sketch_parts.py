@@ -14,6 +14,7 @@ from beam_sketch.formats.arrow import check_types, to_block
 from beam_sketch.formats.files import InputFile
 from beam_sketch.formats.manifest import read_part_bytes
 from beam_sketch.formats.options import ReadOptions
+from beam_sketch.formats.parquet import bounded_batches
 from beam_sketch.formats.screen import Screen
 from beam_sketch.formats.splits import Split
 
@@ -30,7 +31,8 @@ def _verified(file: InputFile) -> pq.ParquetFile:
 class PartSplit(Split):
     def read(self, spare_axis: int | None) -> Iterator[Block]:
         reader = _verified(self.file)
-        for batch in reader.iter_batches(splits.BATCH_ENTRIES, columns=_COLUMNS, use_threads=False):
+        groups = range(reader.num_row_groups)
+        for batch in bounded_batches(reader, groups, _COLUMNS, splits.BATCH_ENTRIES):
             screen = Screen(lambda _: self.path, self.options.skip_invalid)
             yield to_block([batch.column(name) for name in _COLUMNS], self.text, screen)
 

@@ -203,3 +203,40 @@ def test_public_files():
         table["id"], map(bytes.decode, table["string_col"]), table["float_col"], strict=True
     )
     assert entries(path, columns="id,string_col,float_col") == sorted(expected)
+
+
+def long_labels(size):
+    """50 labels of 9 kB, which spelled out over 250,000 records pass 2 GiB."""
+    labels = pa.array([f"{number:02d}" + "x" * 9000 for number in range(50)])
+    return pa.DictionaryArray.from_arrays(np.arange(size, dtype=np.int32) % 50, labels)
+
+
+def test_long_dictionary_labels_are_never_spelled_out(tmp_path):
+    table = pa.table({"row": np.arange(300_000), "col": long_labels(300_000)})
+    pq.write_table(table, tmp_path / "m.parquet")
+    for block in (read(tmp_path / "m.parquet"), concatenate(list(blocks_from_arrow(table)))):
+        assert [int(label[:2]) for label in block.col] == (block.row % 50).tolist()
+    assert "record 1:" in refusal(tmp_path / "m.parquet", ids="integer")
+
+
+def test_a_dictionary_may_hold_nulls_and_repeats():
+    labels = pa.array(["a", None, "b", "a"])
+
+    def columns(indices):
+        col = pa.DictionaryArray.from_arrays(pa.array(indices, pa.int8()), labels)
+        (block,) = blocks_from_arrow(pa.table({"row": [0, 1, 2], "col": col}))
+        return block.col.tolist(), len(set(block.col_key))
+
+    assert columns([3, 2, 0]) == (["a", "b", "a"], 2)
+    for missing in (1, None):
+        with pytest.raises(DataError, match="index 2: the column id is missing"):
+            columns([0, 2, missing])
+
+
+def test_long_plain_labels_come_in_short_blocks(tmp_path):
+    table = pa.table({"row": np.arange(30_000), "col": long_labels(30_000)})
+    pq.write_table(table, tmp_path / "m.parquet", store_schema=False)
+    (split,) = plan(tmp_path / "m.parquet")
+    blocks = list(split.blocks())
+    assert max(map(len, blocks)) * 9000 < 64e6
+    assert concatenate(blocks).row.tolist() == list(range(30_000))
