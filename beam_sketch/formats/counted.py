@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from threading import Event
 from typing import Self
 
 import numpy as np
@@ -47,9 +48,9 @@ class CountedSplit(LineSplit):
     records: int = 0
     first_record: int = 0
 
-    def surveyed(self) -> Self:
+    def surveyed(self, abandoned: Event | None = None) -> Self:
         # A file in one piece is counted as it is read, which saves decompressing it once more.
-        return self if self.stop is None else super().surveyed()
+        return self if self.stop is None else super().surveyed(abandoned)
 
     def scanned(self, chunks: Iterator[Chunk]) -> Self:
         return replace(self, records=sum(map(count_uncommented, chunks)))

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from threading import Event
 from typing import Self
 
 import numpy as np
@@ -61,11 +62,11 @@ class DelimitedSplit(TextTable):
             return ""
         return "^ *" + (self.cell_pattern + self.separator_pattern) * self.positions[2]
 
-    def surveyed(self) -> Self:
+    def surveyed(self, abandoned: Event | None = None) -> Self:
         mark_known = self.options.decimal or self.layout.delimiter == ","
         if self.stop is None and self.options.ids and mark_known:
             return self
-        return super().surveyed()
+        return super().surveyed(abandoned)
 
     def learn(self, chunk: Chunk, quotes: Quotes | None) -> Self:
         open_axes = [axis for axis in (0, 1) if not self.text[axis] and not self.options.ids]

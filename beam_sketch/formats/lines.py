@@ -7,6 +7,7 @@ import itertools
 import re
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from threading import Event
 from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
@@ -264,9 +265,10 @@ class LineSplit(Split):
         """This split, with what the format needs to know about its chunks."""
         raise NotImplementedError
 
-    def surveyed(self) -> Self:
+    def surveyed(self, abandoned: Event | None = None) -> Self:
         if self.stop is None:
-            return self.scanned(self.chunks())
+            is_abandoned = (abandoned or Event()).is_set
+            return self.scanned(itertools.takewhile(lambda _: not is_abandoned(), self.chunks()))
         lines, overlong = 0, False
 
         def counted() -> Iterator[Chunk]:

@@ -6,6 +6,7 @@ import importlib
 import itertools
 from collections.abc import Iterable, Sequence
 from dataclasses import replace
+from threading import Event
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.formats.columns import disagreement
@@ -46,10 +47,10 @@ def split_file(file: InputFile, options: ReadOptions) -> list[Split]:
     return getattr(importlib.import_module(f"{__package__}.{module}"), function)(file, options)
 
 
-def survey(split: Split) -> Split:
+def survey(split: Split, abandoned: Event | None = None) -> Split:
     """Scans a split for what only the whole input can decide, if its format needs that."""
     try:
-        return split.surveyed()
+        return split.surveyed(abandoned)
     except DataError:
         split.file.check_unchanged()
         raise

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from threading import Event
 from typing import Self
 
 import numpy as np
@@ -59,8 +60,11 @@ class Split(Source):
         """The valid entries. The ids on `spare_axis` may be left out, as `Source` allows."""
         raise NotImplementedError
 
-    def surveyed(self) -> Self:
-        """This split, with whatever `settle` must know of its content."""
+    def surveyed(self, abandoned: Event | None = None) -> Self:
+        """This split, with whatever `settle` must know of its content.
+
+        Once `abandoned` is set the result is of no use, and a long scan stops.
+        """
         return self
 
     @classmethod

@@ -43,7 +43,8 @@ class _SurveySplitsFn(beam.DoFn):
 
     def process(self, keyed: tuple[int, Iterable[Split]]) -> Iterator[tuple[int, Any]]:
         for split in keyed[1]:
-            for surveyed in self._tasks.start(functools.partial(plan.survey, split), split):
+            survey = functools.partial(plan.survey, split, self._tasks.abandoned)
+            for surveyed in self._tasks.start(survey, split):
                 yield 0, surveyed
 
     def finish_bundle(self) -> Iterator[WindowedValue]:

@@ -1,5 +1,6 @@
 """Reading several splits at once changes neither the sketch nor the errors."""
 
+import gzip
 import threading
 
 import numpy as np
@@ -8,6 +9,7 @@ from scipy import sparse
 
 import beam_sketch as bs
 from beam_sketch.formats import plan, splits
+from beam_sketch.formats.options import ReadOptions
 from beam_sketch.transforms import monitor
 from tests.support import entries_of
 
@@ -32,7 +34,7 @@ def test_the_sketch_does_not_depend_on_the_threads(threads, lines, cli, tmp_path
 
     monkeypatch.setenv("BEAM_SKETCH_THREADS", str(threads))
     monkeypatch.setattr(monitor, "listeners", [note])
-    monkeypatch.setattr(plan, "survey", lambda split: note("survey") or survey(split))
+    monkeypatch.setattr(plan, "survey", lambda *given: note("survey") or survey(*given))
     assert cli("sketch", "m.csv", "-o", "out", "--samples", 5000, "--seed", 7).status == 0
     assert entries_of(bs.load("out")) == entries_of(bs.sketch(A, 5000, seed=7))
     assert [on_main_thread[step] for step in ("survey", "norms", "sampling")] == [threads == 1] * 3
@@ -45,6 +47,18 @@ def test_a_fault_in_a_thread_names_its_line(lines, cli, tmp_path, monkeypatch):
     done = cli("sketch", "m.csv", "-o", "out", "--samples", 5000)
     assert done.status == 1 and "m.csv, line 100001" in done.err
     assert not (tmp_path / "out").exists()
+
+
+def test_an_abandoned_survey_stops(tmp_path):
+    """A compressed file is one split, whose scan could hold a thread long after its job."""
+    path = tmp_path / "m.csv.gz"
+    path.write_bytes(gzip.compress(b"1,2,3\n" * 1000 + b"word,2,3\n"))
+    (file,) = plan.find_files([str(path)], ReadOptions())
+    (split,) = plan.split_file(file, ReadOptions())
+    abandoned = threading.Event()
+    assert plan.survey(split, abandoned).text == (True, False)
+    abandoned.set()
+    assert plan.survey(split, abandoned).text == (False, False)
 
 
 @pytest.mark.parametrize("setting", ["0", "many"])
