@@ -10,7 +10,7 @@ from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.core.options import DEFAULT_DELTA, SketchOptions
 from beam_sketch.core.plan import plan_one_pass
 from beam_sketch.formats.memory import holds_many, sources_of
-from beam_sketch.formats.norms_file import load_norms
+from beam_sketch.formats.norms_file import load_norms, mismatch_advice
 from beam_sketch.result import Sketch, from_parts
 
 
@@ -40,9 +40,13 @@ def sketch(
         has_row_norms=row_norms is not None,
         sum_duplicates=sum_duplicates,
     )
-    plan = None if row_norms is None else plan_one_pass(options, load_norms(row_norms))
+    norms = None if row_norms is None else load_norms(row_norms)
+    plan = None if norms is None else plan_one_pass(options, norms)
     sources = list(sources_of(A if holds_many(A) else np.asarray(A)))
-    result = from_parts(sketch_sources(sources, options, plan))
+    parts = sketch_sources(sources, options, plan)
+    if norms is not None and (advice := mismatch_advice(norms, next(parts[0].blocks()))):
+        warnings.warn(advice, stacklevel=2)
+    result = from_parts(parts)
     if result.info["identical_records"]:
         warnings.warn(IDENTICAL_RECORDS_ADVICE, stacklevel=2)
     return result

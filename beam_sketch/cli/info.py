@@ -28,6 +28,7 @@ def execute(args: argparse.Namespace) -> None:
     replacement = "with replacement" if info["replace"] else "without replacement"
     lines = {
         "method": f"{method_name(info['method'])}, {replacement}",
+        "row norms": "given in advance" if info["given_row_norms"] else None,
         "samples": f"{info['samples']:,}",
         "seed": "none" if info["seed"] is None else info["seed"],
         "delta": info["delta"] if info["method"] == "bernstein" else None,

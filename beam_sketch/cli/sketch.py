@@ -20,7 +20,7 @@ from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.core.methods import METHODS
 from beam_sketch.core.options import DEFAULT_DELTA, DEFAULT_TRIM
 from beam_sketch.core.parts import SketchPart
-from beam_sketch.formats.manifest import read_manifest
+from beam_sketch.formats.manifest import read_manifest, read_part_bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -129,7 +129,22 @@ def execute(args: argparse.Namespace) -> None:
     if launch.only_builds_graph(options):
         print("Built the job's graph. Nothing was run.")
     else:
-        _summarise(args.output, read_manifest(args.output), time.monotonic() - started)
+        info = read_manifest(args.output)
+        if args.row_norms is not None:
+            _check_norms(args.row_norms, args.output, info)
+        _summarise(args.output, info, time.monotonic() - started)
+
+
+def _check_norms(path: str, folder: str, info: dict[str, Any]) -> None:
+    """Parts are random shares of the sketch, so the first speaks for all."""
+    from beam_sketch.core.blocks import concatenate
+    from beam_sketch.formats.arrow import blocks_from_arrow
+    from beam_sketch.formats.norms_file import mismatch_advice, read_norms
+    from beam_sketch.formats.parts import decode_part
+
+    part = decode_part(read_part_bytes(folder, info["parts"][0])).select(["row", "col", "value"])
+    if advice := mismatch_advice(read_norms(path), concatenate(list(blocks_from_arrow(part)))):
+        warn(advice)
 
 
 def _summarise(folder: str, info: dict[str, Any], seconds: float) -> None:

@@ -90,6 +90,21 @@ def load_norms(given: Any) -> Norms:
     return read_norms(norms) if isinstance(norms, str) else norms
 
 
+def mismatch_advice(norms: Norms, sampled: Block) -> str | None:
+    """A warning, if most of the sampled entries are in rows that the given norms lack."""
+    missing = ~np.isin(sampled.row_key, norms.keys)
+    if missing.sum() <= len(sampled) / 2:
+        return None
+    mend = "Check that they are of this matrix, and not of its transpose."
+    if len(norms) and is_text(norms.ids) != is_text(sampled.row):
+        kinds = ("text", "integers") if is_text(norms.ids) else ("integers", "text")
+        mend = "Their ids are {} and the matrix's are {}: read both with one --ids.".format(*kinds)
+    return (
+        f"the given row norms lack the rows of {missing.mean():.0%} of the sketch's entries. Those "
+        f"were weighed as by l1, which is unbiased but noisier. {mend}"
+    )
+
+
 def _norms_of(blocks: Iterable[Block], source: str) -> Norms:
     """A norm of 0 says nothing of how to weigh a row, so it counts as absent."""
     try:

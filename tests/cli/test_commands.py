@@ -127,6 +127,23 @@ def test_norms_then_one_pass(cli, shards):
     assert cli("norms", shards, "-o", f"{shards}/0.parquet").status == 1
 
 
+@pytest.mark.parametrize(
+    ("rows", "advice"),
+    [
+        (list(range(30)), None),
+        (list(range(100, 130)), "not of its transpose"),
+        (list(map(str, range(30))), "Their ids are text and the matrix's are integers"),
+    ],
+)
+def test_norms_that_match_no_row_get_a_warning(rows, advice, cli, shards, recwarn):
+    pq.write_table(pa.table({"row": rows, "norm": abs(A).sum(1)}), "n.parquet")
+    done = cli("sketch", shards, "-o", "out", "--samples", 99, "--row-norms", "n.parquet")
+    bs.sketch(A, 99, row_norms="n.parquet")
+    assert done.status == 0 and "given in advance" in cli("info", "out").out
+    for said in (done.err, "".join(str(warning.message) for warning in recwarn)):
+        assert advice in said if advice else "lack the rows" not in said
+
+
 def test_norms_from_a_sample_of_whole_columns(cli):
     write_shards(sparse.coo_array(np.outer([1.0, 3.0], np.ones(20_000))), "in")
     cli("norms", "in", "-o", "n.parquet", "--column-fraction", 0.1)

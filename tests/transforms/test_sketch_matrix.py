@@ -212,6 +212,7 @@ def test_sketch_parts_are_entries_for_the_next_step():
 @pytest.mark.parametrize(
     "options", [{"method": "l1"}, {"method": "top"}, {"row_norms": {0: 2, 1: 1}}]
 )
+@pytest.mark.filterwarnings("ignore:the given row norms lack")
 def test_the_reservoir_combines_under_a_users_keys(options):
     other = random_matrix(40, 600, seed=1)
     keyed = [("a", A)] + [("b", triple) for triple in as_triples(other)]
