@@ -6,45 +6,45 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 if TYPE_CHECKING:
-    from beam_sketch.comparison import compare as compare
+    from beam_sketch.api.compare import compare as compare
+    from beam_sketch.api.evaluate import evaluate as evaluate
+    from beam_sketch.api.sketch import sketch as sketch
+    from beam_sketch.api.sketch_result import Sketch as Sketch
+    from beam_sketch.api.sketch_result import load as load
+    from beam_sketch.api.stats import stats as stats
     from beam_sketch.core.blocks import Block as Block
     from beam_sketch.core.errors import DataError as DataError
     from beam_sketch.core.errors import OptionError as OptionError
-    from beam_sketch.core.parts import SketchPart as SketchPart
-    from beam_sketch.core.stream import sample_stream as sample_stream
-    from beam_sketch.in_process import sketch as sketch
-    from beam_sketch.measures import evaluate as evaluate
-    from beam_sketch.measures import stats as stats
-    from beam_sketch.result import Sketch as Sketch
-    from beam_sketch.result import load as load
+    from beam_sketch.sampling.sketch_part import SketchPart as SketchPart
+    from beam_sketch.sampling.stream_sampler import sample_stream as sample_stream
+    from beam_sketch.transforms.compute_row_norms import ComputeRowNorms as ComputeRowNorms
     from beam_sketch.transforms.convert import ToBlocks as ToBlocks
     from beam_sketch.transforms.convert import ToEntries as ToEntries
-    from beam_sketch.transforms.norms import ComputeRowNorms as ComputeRowNorms
-    from beam_sketch.transforms.read import ReadMatrix as ReadMatrix
-    from beam_sketch.transforms.reservoir import ReservoirCombineFn as ReservoirCombineFn
-    from beam_sketch.transforms.sketch import SketchMatrix as SketchMatrix
-    from beam_sketch.transforms.write import WriteSketch as WriteSketch
+    from beam_sketch.transforms.read_matrix import ReadMatrix as ReadMatrix
+    from beam_sketch.transforms.reservoir_combine_fn import ReservoirCombineFn as ReservoirCombineFn
+    from beam_sketch.transforms.sketch_matrix import SketchMatrix as SketchMatrix
+    from beam_sketch.transforms.write_sketch import WriteSketch as WriteSketch
 
 # Each name loads on first use: Beam takes over a second to import, and `load` needs none of it.
 _HOMES = {
     "Block": "core.blocks",
-    "ComputeRowNorms": "transforms.norms",
+    "ComputeRowNorms": "transforms.compute_row_norms",
     "DataError": "core.errors",
     "OptionError": "core.errors",
-    "ReadMatrix": "transforms.read",
-    "ReservoirCombineFn": "transforms.reservoir",
-    "Sketch": "result",
-    "SketchMatrix": "transforms.sketch",
-    "SketchPart": "core.parts",
+    "ReadMatrix": "transforms.read_matrix",
+    "ReservoirCombineFn": "transforms.reservoir_combine_fn",
+    "Sketch": "api.sketch_result",
+    "SketchMatrix": "transforms.sketch_matrix",
+    "SketchPart": "sampling.sketch_part",
     "ToBlocks": "transforms.convert",
     "ToEntries": "transforms.convert",
-    "WriteSketch": "transforms.write",
-    "compare": "comparison",
-    "evaluate": "measures",
-    "load": "result",
-    "sample_stream": "core.stream",
-    "sketch": "in_process",
-    "stats": "measures",
+    "WriteSketch": "transforms.write_sketch",
+    "compare": "api.compare",
+    "evaluate": "api.evaluate",
+    "load": "api.sketch_result",
+    "sample_stream": "sampling.stream_sampler",
+    "sketch": "api.sketch",
+    "stats": "api.stats",
 }
 __all__ = list(_HOMES)
 

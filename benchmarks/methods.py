@@ -8,12 +8,12 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from beam_sketch.core.algorithm import sketch_sources
-from beam_sketch.core.options import MAX_SAMPLES, SketchOptions
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.formats.memory import sources_of
-from beam_sketch.formats.parts import encode_part
-from beam_sketch.result import from_parts
+from beam_sketch.api.sketch_result import from_parts
+from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.store.part_encoding import encode_part
+from beam_sketch.tables.memory_entries import sources_of
 from benchmarks import datasets
 from benchmarks.measure import print_table
 

@@ -14,8 +14,8 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_sketch as bs
-from beam_sketch.transforms.coders import CompactCoder
-from beam_sketch.transforms.fold import FoldFn
+from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.fold import FoldFn
 
 
 def measure(path: str, samples: str, method: str, bundles_of_one: bool) -> dict[str, int]:

@@ -13,6 +13,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+@pytest.fixture(scope="session", autouse=True)
+def _brisk_bundles():
+    """As in the command's own process. Otherwise the tests mostly wait for Beam's timer."""
+    from beam_sketch.cli.beam_patches import end_bundles_briskly
+
+    end_bundles_briskly()
+
+
 class Outcome(NamedTuple):
     status: int
     out: str
@@ -23,12 +31,13 @@ class Outcome(NamedTuple):
 def cli(tmp_path, monkeypatch, capsys):
     """Runs a command in this process, in a fresh folder."""
     from beam_sketch.cli.main import main
+    from beam_sketch.cli.process import prepare_beam
 
     monkeypatch.chdir(tmp_path)
 
     def run(*words):
         try:
-            status = main([str(word) for word in words])
+            status = main([str(word) for word in words], prepare_beam)
         except SystemExit as exit:
             status = exit.code
         return Outcome(status, *capsys.readouterr())

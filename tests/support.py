@@ -48,7 +48,7 @@ def new_pipeline(*flags, runner="FnApiRunner"):
     """Never DirectRunner, which would download Prism."""
     import apache_beam as beam
 
-    from beam_sketch.transforms.launch import CachedOptions
+    from beam_sketch.engine.launch import CachedOptions
 
     return beam.Pipeline(runner, CachedOptions(list(flags)))
 

@@ -1,30 +1,29 @@
-"""Imports run one way, and the mathematics knows no Beam."""
+"""The folders stay small and the names distinct. `make lint` checks the order of imports."""
 
-import re
-
-import pytest
+from collections import Counter
 
 import beam_sketch
 from tests.support import ROOT
 
-
-@pytest.mark.parametrize(
-    ("folder", "barred"),
-    [
-        ("core", r"apache_beam|pyarrow|beam_sketch\b(?!\.core)"),
-        ("analysis", r"apache_beam|beam_sketch\.(transforms|cli|formats)"),
-        ("formats", r"beam_sketch\.(transforms|cli|analysis)"),
-        ("transforms", r"beam_sketch\.cli"),
-    ],
-)
-def test_imports_run_one_way(folder, barred):
-    for path in (ROOT / "beam_sketch" / folder).rglob("*.py"):
-        assert not re.search(rf"^\s*(from|import) ({barred})", path.read_text("utf-8"), re.M), path
+PACKAGE = ROOT / "beam_sketch"
+MODULES = list(PACKAGE.rglob("[!_]*.py"))
 
 
-def test_the_library_does_not_import_the_command():
-    for path in (ROOT / "beam_sketch").glob("[!_]*.py"):
-        assert "beam_sketch.cli" not in path.read_text("utf-8"), path
+def test_no_module_is_loose_and_no_folder_is_crowded():
+    sizes = Counter(path.parent for path in MODULES)
+    assert PACKAGE not in sizes
+    assert {folder.name: size for folder, size in sizes.items() if size > 21} == {}
+
+
+def test_no_name_stands_twice():
+    assert [
+        name for name, count in Counter(path.name for path in MODULES).items() if count > 1
+    ] == []
+
+
+def test_each_folder_says_what_it_answers():
+    for folder in {path.parent for path in MODULES}:
+        assert "?" in (folder / "__init__.py").read_text("utf-8").partition("\n")[0], folder
 
 
 def test_every_public_name_loads_and_has_a_docstring():

@@ -12,17 +12,18 @@ from collections.abc import Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
-from beam_sketch.analysis.curves import Result, recommend
-from beam_sketch.analysis.evaluation import check_count
-from beam_sketch.analysis.statistics import check_error
+from beam_sketch.api.evaluate import DEFAULT_RANK
+from beam_sketch.api.matrix_input import paths_of, read_options_of, sources_in_memory
+from beam_sketch.api.sweep import Sweep
 from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.core.methods import METHODS
-from beam_sketch.core.options import MAX_SAMPLES, SketchOptions, parse_budget
-from beam_sketch.formats import filesystem
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.plan import plan_splits
-from beam_sketch.measures import DEFAULT_RANK, paths_of, read_options_of, sources_in_memory
-from beam_sketch.sweep import Sweep
+from beam_sketch.files import filesystem
+from beam_sketch.quality.evaluation import check_count
+from beam_sketch.quality.statistics import check_error
+from beam_sketch.readers.split_planning import plan_splits
+from beam_sketch.report.curves import Result, recommend
+from beam_sketch.sampling.methods import METHODS
+from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions, parse_budget
+from beam_sketch.tables.read_options import ReadOptions
 
 DEFAULT_BUDGETS = ("1%", "2%", "5%", "10%", "20%", "50%")
 
@@ -147,7 +148,7 @@ def compare(
         "recommendation": choice,
     }
     if output is not None:
-        from beam_sketch.analysis.report import render_report
+        from beam_sketch.report.page import render_report
 
         title = "a matrix in memory" if paths is None else ", ".join(paths)
         page = render_report(title, comparison, sweep.matrix.cells.survey)

@@ -1,4 +1,4 @@
-"""`stats` and `evaluate`: on Beam for files, and in this process for a matrix in memory."""
+"""The matrix that a function was given: files, which Beam reads, or one in memory."""
 
 from __future__ import annotations
 
@@ -10,19 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.analysis.evaluation import check_count, evaluation_of
-from beam_sketch.analysis.matrix import Matrix
-from beam_sketch.analysis.passes import InProcess
-from beam_sketch.analysis.statistics import check_error, statistics_of
-from beam_sketch.core.blocks import Block, Source, is_text
+from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
-from beam_sketch.core.hashing import hash_labels
-from beam_sketch.core.options import DEFAULT_DELTA, SketchOptions
-from beam_sketch.formats.memory import holds_many, sources_of
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.result import Sketch, load
-
-DEFAULT_RANK = 20
+from beam_sketch.spectral.matrix import Matrix
+from beam_sketch.spectral.passes import InProcess
+from beam_sketch.tables.memory_entries import holds_many, sources_of
+from beam_sketch.tables.read_options import ReadOptions
 
 
 def paths_of(A: Any) -> list[str] | None:
@@ -53,9 +46,9 @@ def open_matrix(A: Any, beam_flags: Sequence[str], keywords: dict[str, Any]) -> 
         return
     from apache_beam.options.pipeline_options import GoogleCloudOptions
 
-    from beam_sketch.transforms import launch
-    from beam_sketch.transforms.passes import BeamEngine, scratch_folder
-    from beam_sketch.transforms.read import ReadMatrix
+    from beam_sketch.engine import launch
+    from beam_sketch.engine.beam_passes import BeamEngine, scratch_folder
+    from beam_sketch.transforms.read_matrix import ReadMatrix
 
     if isinstance(beam_flags, str):
         raise OptionError(f"beam_flags is a list of words, such as {beam_flags.split()}.")
@@ -72,69 +65,3 @@ def open_matrix(A: Any, beam_flags: Sequence[str], keywords: dict[str, Any]) -> 
             lambda: launch.running_pipeline(launch.pipeline_options(flags)), scratch
         )
         yield Matrix(engine, engine.splits(read))
-
-
-def entries_of(sketch: Sketch, shrink: str | float | None) -> Block:
-    """The entries of B, with each text id replaced by its hash."""
-    table = sketch.to_arrow(shrink=shrink)
-    keys = []
-    for name in ("row", "col"):
-        encoded = table[name].combine_chunks().dictionary_encode()
-        ids = encoded.dictionary.to_numpy(zero_copy_only=False)
-        keys.append((hash_labels(ids) if is_text(ids) else ids)[encoded.indices.to_numpy()])
-    return Block(keys[0], keys[1], table["value"].to_numpy())
-
-
-def check_target(error: object, delta: float) -> tuple[float | None, float]:
-    return None if error is None else check_error(error), SketchOptions.checked(
-        1, delta=delta
-    ).delta
-
-
-def stats(
-    A: Any,
-    *,
-    error: float | None = None,
-    delta: float = DEFAULT_DELTA,
-    beam_flags: Sequence[str] = (),
-    **read_options: Any,
-) -> dict[str, Any]:
-    """The norms and densities of a matrix, as `beam-sketch stats --json` prints them.
-
-    Args:
-        A: a file, folder or glob, or a list of them; or a SciPy or NumPy matrix or Arrow table.
-        error: also find the samples that `bernstein` needs for this ‖A − B‖₂ / ‖A‖₂.
-        delta: the chance that the guaranteed budget may fail.
-        beam_flags: Beam's options for reading files, such as `["--runner=FlinkRunner"]`.
-        read_options: those of `ReadMatrix`, for files.
-    """
-    error, delta = check_target(error, delta)
-    with open_matrix(A, beam_flags, read_options) as matrix:
-        return statistics_of(matrix, error, delta)
-
-
-def evaluate(
-    A: Any,
-    sketch: Sketch | str | os.PathLike[str],
-    *,
-    rank: int = DEFAULT_RANK,
-    shrink: str | float | None = None,
-    beam_flags: Sequence[str] = (),
-    **read_options: Any,
-) -> dict[str, Any]:
-    """How close a sketch is to its matrix, as `beam-sketch evaluate --json` prints it.
-
-    Args:
-        A, beam_flags, read_options: as for `stats`.
-        sketch: a `Sketch`, or its folder.
-        rank: how many singular vectors the captures use.
-        shrink: as for `Sketch.to_scipy`.
-
-    Raises:
-        DataError: the sketch is of another matrix.
-    """
-    rank = check_count("rank", rank)
-    sketch = sketch if isinstance(sketch, Sketch) else load(sketch)
-    entries = entries_of(sketch, shrink)
-    with open_matrix(A, beam_flags, read_options) as matrix:
-        return evaluation_of(matrix, sketch.info, entries, rank)

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core.algorithm import sketch_sources
-from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
-from beam_sketch.core.options import DEFAULT_DELTA, SketchOptions
-from beam_sketch.core.plan import plan_one_pass
-from beam_sketch.formats.memory import holds_many, sources_of
-from beam_sketch.formats.norms_file import load_norms, mismatch_advice
-from beam_sketch.result import Sketch, from_parts
+from beam_sketch.api.sketch_result import Sketch, from_parts
+from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.sampling.plan import plan_one_pass
+from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
+from beam_sketch.store.norms_file import load_norms, mismatch_advice
+from beam_sketch.tables.memory_entries import holds_many, sources_of
 
 
 def sketch(

@@ -13,12 +13,12 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from beam_sketch.analysis.estimate import SampledEntries, check_shrink
 from beam_sketch.core.cells import number_ids
 from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.formats.manifest import read_manifest, read_part_bytes
-from beam_sketch.formats.parts import decode_part, part_to_arrow
+from beam_sketch.quality.estimate import SampledEntries, check_shrink
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.store.manifest import read_manifest, read_part_bytes
+from beam_sketch.store.part_encoding import decode_part, part_to_arrow
 
 # The longest array that we make for a mere shape: 2 GB of float64.
 _MAX_LENGTH = 1 << 28

@@ -5,19 +5,19 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from beam_sketch.analysis import spectral
-from beam_sketch.analysis.evaluation import closeness, usable_rank
-from beam_sketch.analysis.matrix import Matrix
-from beam_sketch.analysis.passes import InProcess
-from beam_sketch.analysis.statistics import describe
-from beam_sketch.core.algorithm import sketch_sources
+from beam_sketch.api.evaluate import entries_of
+from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.core.blocks import Block, Source, concatenate
 from beam_sketch.core.cells import sum_duplicates
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.options import SketchOptions
-from beam_sketch.formats.parts import encode_part
-from beam_sketch.measures import entries_of
-from beam_sketch.result import from_parts
+from beam_sketch.quality.evaluation import closeness, usable_rank
+from beam_sketch.quality.statistics import describe
+from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.spectral import singular_values
+from beam_sketch.spectral.matrix import Matrix
+from beam_sketch.spectral.passes import InProcess
+from beam_sketch.store.part_encoding import encode_part
 
 MAX_RECORDS = 10_000_000
 
@@ -49,7 +49,7 @@ class Sweep:
         self.matrix = Matrix(InProcess(), [records])
         self._cells = sum_duplicates(records) if self.matrix.repeated else records
         self.rank = usable_rank(self.matrix, rank)
-        self._singular = spectral.singular_values(self.matrix, self.rank)
+        self._singular = singular_values.singular_values(self.matrix, self.rank)
         self.stats = describe(self.matrix, float(self._singular[0]))
 
     def measure(

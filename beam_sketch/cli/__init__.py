@@ -1,1 +1,1 @@
-"""The `beam-sketch` command, a file for each subcommand."""
+"""What does the command do?"""

@@ -69,10 +69,11 @@ def quiet_beam(verbose: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def _no_log() -> Iterator[None]:
+    before = logging.root.manager.disable
     logging.disable(logging.CRITICAL)
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             yield
     finally:
-        logging.disable(logging.NOTSET)
+        logging.disable(before)

@@ -7,25 +7,34 @@ import difflib
 import gc
 import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 from beam_sketch import __version__
-from beam_sketch.cli import compare, demo, evaluate, export, info, norms, sketch, stats
 from beam_sketch.cli.beam_flags import quiet_beam, split_beam_flags
+from beam_sketch.cli.commands import (
+    compare_command,
+    demo_command,
+    evaluate_command,
+    export_command,
+    info_command,
+    norms_command,
+    sketch_command,
+    stats_command,
+)
 from beam_sketch.cli.failures import explain, is_interruption
-from beam_sketch.cli.process import tune_process
+from beam_sketch.cli.process import prepare_beam, tune_process
 from beam_sketch.core.errors import OptionError
 
 # Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
 COMMANDS = {
-    "sketch": sketch,
-    "norms": norms,
-    "info": info,
-    "export": export,
-    "stats": stats,
-    "evaluate": evaluate,
-    "compare": compare,
-    "demo": demo,
+    "sketch": sketch_command,
+    "norms": norms_command,
+    "info": info_command,
+    "export": export_command,
+    "stats": stats_command,
+    "evaluate": evaluate_command,
+    "compare": compare_command,
+    "demo": demo_command,
 }
 
 
@@ -63,21 +72,24 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
     subparser, rest = subparsers[argv[0]], list(argv[1:])
     own_flags = set(subparser._option_string_actions)
     beam_flags: list[str] = []
-    if subparser.get_default("beam_flags") is not None:
+    if runs_on_beam := subparser.get_default("beam_flags") is not None:
         rest, beam_flags = split_beam_flags(rest, own_flags)
     args, unknown = subparser.parse_known_intermixed_args(rest)
     if unknown:
         close = difflib.get_close_matches(unknown[0].partition("=")[0], own_flags, n=1)
         hint = f" Did you mean {close[0]}?" if close else ""
         subparser.error(f"unrecognized arguments: {' '.join(unknown)}.{hint}")
-    args.command, args.beam_flags = argv[0], beam_flags
+    args.command, args.beam_flags, args.runs_on_beam = argv[0], beam_flags, runs_on_beam
     return args
 
 
-def main(argv: Sequence[str] | None = None) -> int:
+def main(argv: Sequence[str] | None = None, prepare: Callable[[bool], None] | None = None) -> int:
+    """`prepare` is called with `--verbose` before a command that runs on Beam."""
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
         with quiet_beam(args.verbose):
+            if prepare and args.runs_on_beam:
+                prepare(args.verbose)
             COMMANDS[args.command].execute(args)
         sys.stdout.flush()
     except BrokenPipeError:
@@ -99,6 +111,6 @@ def run() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     tune_process()
-    status = main()
+    status = main(prepare=prepare_beam)
     gc.freeze()  # spares a last walk over every object
     sys.exit(status)

@@ -2,19 +2,22 @@
 
 import ctypes
 import gc
+import logging
 import sys
+
+from beam_sketch.cli import beam_patches
 
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
-# Beam imports these for connectors that no command uses, and does without them if they are missing.
-_UNUSED_CONNECTORS = ("bson", "pymongo", "apache_beam.io.gcp.bigquery")
 
 
 def tune_process() -> None:
     if not any(word.startswith(("--runner", "--verbose")) for word in sys.argv):
-        for name in _UNUSED_CONNECTORS:
-            sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+        beam_patches.skip_unused_connectors()
+    if "--verbose" not in sys.argv:
+        # To the very end: a runner's threads go on logging a failure after it has been explained.
+        logging.disable(logging.CRITICAL)
     # Importing Beam makes a million lasting objects, which the collector would walk again and
     # again.
     gc.set_threshold(200_000)
@@ -22,3 +25,9 @@ def tune_process() -> None:
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
         mallopt(_M_MMAP_MAX, 0)
         mallopt(_M_TRIM_THRESHOLD, 256 << 20)
+
+
+def prepare_beam(verbose: bool) -> None:
+    beam_patches.end_bundles_briskly()
+    if not verbose:
+        beam_patches.quiet_workers()

@@ -48,7 +48,7 @@ def progress_bars() -> Iterator[None]:
         return
     from tqdm import tqdm
 
-    from beam_sketch.transforms import monitor
+    from beam_sketch.engine import monitor
 
     bars = _Bars(lambda **options: tqdm(unit=" entries", unit_scale=True, leave=False, **options))
     monitor.listeners.append(bars)

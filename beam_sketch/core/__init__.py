@@ -1,1 +1,1 @@
-"""The mathematics, on arrays alone: no files and no Beam."""
+"""What does every layer speak of? Blocks, ids, hashes and errors."""

@@ -21,9 +21,9 @@ import apache_beam as beam
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats import filesystem
-from beam_sketch.transforms.coders import CompactCoder
-from beam_sketch.transforms.fold import FoldFn
+from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.fold import FoldFn
+from beam_sketch.files import filesystem
 
 _SHARE_A_FOLDER = "Give --temp_location a folder that this machine and every worker can reach."
 

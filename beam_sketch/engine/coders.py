@@ -15,10 +15,10 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, Source, is_text
 from beam_sketch.core.hashing import hash_labels
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.core.plan import PlanPiece
-from beam_sketch.core.reservoir import Reservoir
-from beam_sketch.core.survey import Survey
+from beam_sketch.sampling.plan import PlanPiece
+from beam_sketch.sampling.reservoir import Reservoir
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sampling.survey import Survey
 
 _LEAST_LENT = 1 << 16
 # The arrays that went by reference, under their ids; None unless `lending_arrays`.

@@ -12,8 +12,8 @@ import apache_beam as beam
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core.blocks import Block, Source
-from beam_sketch.transforms.monitor import count, report_progress
-from beam_sketch.transforms.threads import Tasks, this_process
+from beam_sketch.engine.monitor import count, report_progress
+from beam_sketch.engine.threads import Tasks, this_process
 
 
 class Folder(Protocol):

@@ -4,19 +4,16 @@ from __future__ import annotations
 
 import contextlib
 import functools
-import logging
 import sys
-import threading
 from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.io.filesystems import FileSystems
 from apache_beam.options import pipeline_options as views
-from apache_beam.runners.worker import sdk_worker, statesampler
 
 from beam_sketch.core.errors import OptionError
-from beam_sketch.transforms.coders import lending_arrays
+from beam_sketch.engine.coders import lending_arrays
 
 _LOCAL_RUNNER = "FnApiRunner"
 
@@ -61,23 +58,6 @@ def only_builds_graph(options: views.PipelineOptions) -> bool:
     return bool(options.view_as(views.TestOptions).dry_run or (template and _is_dataflow(options)))
 
 
-def _quiet_workers() -> None:
-    """Workers in this process bypass the log, and go on complaining after a job has failed."""
-    sdk_worker.print = lambda *_, **__: None
-    threading.excepthook = lambda _: None
-
-
-@contextlib.contextmanager
-def _brisk_bundles() -> Iterator[None]:
-    """A bundle ends only when Beam's timing thread next wakes, by default up to 200 ms later."""
-    usual = statesampler.StateSampler.__init__
-    statesampler.StateSampler.__init__ = functools.partialmethod(usual, sampling_period_ms=10)
-    try:
-        yield
-    finally:
-        statesampler.StateSampler.__init__ = usual
-
-
 @contextlib.contextmanager
 def running_pipeline(
     options: views.PipelineOptions, *, alone: bool = False
@@ -92,14 +72,12 @@ def running_pipeline(
     except ValueError as error:
         raise OptionError(f"Beam refuses its options: {error}") from error
     yield pipeline
-    if not logging.getLogger().isEnabledFor(logging.CRITICAL):
-        _quiet_workers()
     if only_builds_graph(options):
         # Any other runner would pass over --dry_run, and run the job.
         pipeline.run() if _is_dataflow(options) else pipeline.to_runner_api()
         return
     lend = lending_arrays if alone and _runs_in_this_process(options) else contextlib.nullcontext
-    with _brisk_bundles(), lend():
+    with lend():
         result = pipeline.run()
     if hasattr(result, "job_id"):
         print(f"Submitted job {result.job_id()}. Waiting for it.", file=sys.stderr)

@@ -12,8 +12,8 @@ from typing import Generic, TypeVar
 
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.errors import OptionError
-from beam_sketch.formats.filesystem import is_remote
-from beam_sketch.formats.splits import Split
+from beam_sketch.files.filesystem import is_remote
+from beam_sketch.tables.splits import Split
 
 T = TypeVar("T")
 

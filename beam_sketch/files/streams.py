@@ -11,8 +11,8 @@ from typing import Any, BinaryIO, TypeVar
 import pyarrow as pa
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats import filesystem
-from beam_sketch.formats.files import InputFile
+from beam_sketch.files import filesystem
+from beam_sketch.files.identity import InputFile
 
 T = TypeVar("T")
 

@@ -1,1 +1,1 @@
-"""How good a sketch is: statistics, bounds, estimates and the report."""
+"""How good is a sketch?"""

@@ -12,13 +12,13 @@ from functools import partial
 
 import numpy as np
 
-from beam_sketch.analysis.margins import Margins
-from beam_sketch.analysis.matrix import Matrix
-from beam_sketch.analysis.passes import Largest
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.cells import sum_duplicates
-from beam_sketch.core.methods import METHODS, Tuning
-from beam_sketch.core.weights import Weights
+from beam_sketch.sampling.methods import METHODS, Tuning
+from beam_sketch.sampling.weights import Weights
+from beam_sketch.spectral.margins import Margins
+from beam_sketch.spectral.matrix import Matrix
+from beam_sketch.spectral.passes import Largest
 
 _BUDGET_PRECISION = 0.02
 

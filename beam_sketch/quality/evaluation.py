@@ -8,13 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.analysis import bounds, spectral
-from beam_sketch.analysis.krylov import Dense
-from beam_sketch.analysis.matrix import Matrix
-from beam_sketch.analysis.panels import Census
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.core.methods import METHODS
+from beam_sketch.quality import bounds
+from beam_sketch.sampling.methods import METHODS
+from beam_sketch.spectral import singular_values
+from beam_sketch.spectral.krylov import Dense
+from beam_sketch.spectral.matrix import Matrix
+from beam_sketch.spectral.panels import Census
 
 
 def check_count(name: str, count: object) -> int:
@@ -73,12 +74,12 @@ def closeness(
     matrix: Matrix, entries: Block, rank: int, singular: Dense | None = None
 ) -> tuple[dict[str, float], float]:
     """The three measures, and the scaled ‖A‖₂. Pass A's top singular values if they are known."""
-    sketch = spectral.PlacedSketch(matrix, entries)
-    left, right = spectral.captured_norms(matrix, sketch, rank)
+    sketch = singular_values.PlacedSketch(matrix, entries)
+    left, right = singular_values.captured_norms(matrix, sketch, rank)
     if singular is None:
-        singular, error = spectral.singular_values_and_error_norm(matrix, sketch, rank)
+        singular, error = singular_values.singular_values_and_error_norm(matrix, sketch, rank)
     else:
-        error = spectral.error_norm(matrix, sketch)
+        error = singular_values.error_norm(matrix, sketch)
     # Each of the three is at most ‖A_k‖_F, so the largest is the nearest.
     best, norm = max(float(np.linalg.norm(singular)), left, right), float(singular[0])
     measures = {

@@ -10,15 +10,16 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.analysis import bounds, spectral
-from beam_sketch.analysis.matrix import Matrix
 from beam_sketch.core.blocks import Block, concatenate
 from beam_sketch.core.errors import OptionError
-from beam_sketch.core.finish import finish
-from beam_sketch.core.options import MAX_SAMPLES, SketchOptions
-from beam_sketch.core.plan import Plan, plan_after_survey
-from beam_sketch.core.reservoir import Reservoir
-from beam_sketch.core.sampler import Sampler
+from beam_sketch.quality import bounds
+from beam_sketch.sampling.finish import finish
+from beam_sketch.sampling.plan import Plan, plan_after_survey
+from beam_sketch.sampling.reservoir import Reservoir
+from beam_sketch.sampling.sampler import Sampler
+from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
+from beam_sketch.spectral import singular_values
+from beam_sketch.spectral.matrix import Matrix
 
 # The constant in the paper's definition of a data matrix.
 DATA_MATRIX_CONSTANT = 50
@@ -130,9 +131,9 @@ def _trial(matrix: Matrix, samples: int, delta: float) -> float:
     plan = plan_after_survey(options, matrix.records.survey)
     parts = finish(matrix.fold_input(functools.partial(_Sample, plan)).reservoir)
     entries = concatenate([block for part in parts for block in part.blocks()])
-    return spectral.error_norm(matrix, spectral.PlacedSketch(matrix, entries))
+    return singular_values.error_norm(matrix, singular_values.PlacedSketch(matrix, entries))
 
 
 def statistics_of(matrix: Matrix, error: float | None, delta: float) -> dict[str, Any]:
-    norm = float(spectral.singular_values(matrix, 1)[0])
+    norm = float(singular_values.singular_values(matrix, 1)[0])
     return describe(matrix, norm) | ({} if error is None else budgets(matrix, norm, error, delta))

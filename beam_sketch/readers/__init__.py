@@ -1,1 +1,1 @@
-"""Bytes to blocks and back: the input formats, the stored sketch and the exports."""
+"""How does each format become blocks? A file for each."""

@@ -14,20 +14,20 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import MAX_ID, Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats.arrow import AXES, to_block
-from beam_sketch.formats.buffers import to_numpy
-from beam_sketch.formats.cells import Records
-from beam_sketch.formats.columns import choose_roles, is_axis_name, partition_of
-from beam_sketch.formats.digit_scan import holds_plain_integers
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.layout import sniff_layout
-from beam_sketch.formats.lines import Chunk
-from beam_sketch.formats.numerals import MISSING, NUMBER, lengths, matches, occurs, too_long_for_id
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.quotes import Quotes
-from beam_sketch.formats.screen import Screen
-from beam_sketch.formats.splits import Split
-from beam_sketch.formats.text_table import TOTALS, TextTable, reject_totals
+from beam_sketch.files.identity import InputFile
+from beam_sketch.tables.arrow_entries import AXES, to_block
+from beam_sketch.tables.buffers import to_numpy
+from beam_sketch.tables.column_roles import choose_roles, is_axis_name, partition_of
+from beam_sketch.tables.numerals import MISSING, NUMBER, lengths, matches, occurs, too_long_for_id
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import Screen
+from beam_sketch.tables.splits import Split
+from beam_sketch.text.digit_scan import holds_plain_integers
+from beam_sketch.text.layout import sniff_layout
+from beam_sketch.text.lines import Chunk
+from beam_sketch.text.quotes import Quotes
+from beam_sketch.text.text_cells import Records
+from beam_sketch.text.text_table import TOTALS, TextTable, reject_totals
 
 _LONG_ID = "|".join(
     f"{str(MAX_ID)[:at]}[{int(not at)}-{int(digit) - 1}][0-9]{{{18 - at}}}"

@@ -13,20 +13,20 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats import splits
-from beam_sketch.formats.arrow import is_number_type, to_floats
-from beam_sketch.formats.buffers import to_numpy
-from beam_sketch.formats.columns import Roles, find_columns, is_index_name
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.layout import sniff_layout
-from beam_sketch.formats.lines import Chunk
-from beam_sketch.formats.numerals import occurs, parse_floats
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.parquet import RowGroups, footer, group_ranges, schema_of
-from beam_sketch.formats.quotes import Quotes
-from beam_sketch.formats.screen import Screen, shown
-from beam_sketch.formats.splits import Split
-from beam_sketch.formats.text_table import TextTable, has_marked_line, reject_totals
+from beam_sketch.files.identity import InputFile
+from beam_sketch.readers.parquet import RowGroups, footer, group_ranges, schema_of
+from beam_sketch.tables import splits
+from beam_sketch.tables.arrow_entries import is_number_type, to_floats
+from beam_sketch.tables.buffers import to_numpy
+from beam_sketch.tables.column_roles import Roles, find_columns, is_index_name
+from beam_sketch.tables.numerals import occurs, parse_floats
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import Screen, shown
+from beam_sketch.tables.splits import Split
+from beam_sketch.text.layout import sniff_layout
+from beam_sketch.text.lines import Chunk
+from beam_sketch.text.quotes import Quotes
+from beam_sketch.text.text_table import TextTable, has_marked_line, reject_totals
 
 # Past this, Arrow's cost for each column of a chunk outweighs its speed for each cell.
 _MAX_TYPED_COLUMNS = 2048

@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats.counted import CountedSplit, declared_sizes
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.lines import Line, head_lines
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.screen import Screen, shown
-from beam_sketch.formats.splits import Split
+from beam_sketch.files.identity import InputFile
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import Screen, shown
+from beam_sketch.tables.splits import Split
+from beam_sketch.text.counted import CountedSplit, declared_sizes
+from beam_sketch.text.lines import Line, head_lines
 
 # The factor by which an entry appears again across the diagonal.
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}

@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import MAX_ID, Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats import splits
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.screen import Screen
-from beam_sketch.formats.splits import Split
-from beam_sketch.formats.streams import codec_of, open_content, open_raw
+from beam_sketch.files.identity import InputFile
+from beam_sketch.files.streams import codec_of, open_content, open_raw
+from beam_sketch.tables import splits
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import Screen
+from beam_sketch.tables.splits import Split
 
 _HEADER_READERS = {1: npy_format.read_array_header_1_0, 2: npy_format.read_array_header_2_0}
 

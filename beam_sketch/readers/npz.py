@@ -14,12 +14,12 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats import splits
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.npy import ArrayStream, as_floats, screened
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.splits import Split
-from beam_sketch.formats.streams import open_raw
+from beam_sketch.files.identity import InputFile
+from beam_sketch.files.streams import open_raw
+from beam_sketch.readers.npy import ArrayStream, as_floats, screened
+from beam_sketch.tables import splits
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.splits import Split
 
 
 class _Archive:

@@ -15,14 +15,15 @@ import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import MAX_ID, Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats import filesystem, splits
-from beam_sketch.formats.arrow import check_types, is_text_type, to_block
-from beam_sketch.formats.columns import Roles, choose_roles, is_axis_name, partition_of
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.screen import Screen
-from beam_sketch.formats.splits import Split
-from beam_sketch.formats.streams import open_raw
+from beam_sketch.files import filesystem
+from beam_sketch.files.identity import InputFile
+from beam_sketch.files.streams import open_raw
+from beam_sketch.tables import splits
+from beam_sketch.tables.arrow_entries import check_types, is_text_type, to_block
+from beam_sketch.tables.column_roles import Roles, choose_roles, is_axis_name, partition_of
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import Screen
+from beam_sketch.tables.splits import Split
 
 # Column chunks are streamed through buffers of this size in all, however large a row group is.
 _BUFFER_BYTES = 3 << 20

@@ -1,50 +1,23 @@
-"""Which files a pattern means, and whether they are still as they were listed."""
+"""Which files a pattern means."""
 
 from __future__ import annotations
 
 import glob
 import os
 import re
-import stat
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 from beam_sketch.core.errors import DataError, MissingFileError
-from beam_sketch.formats import filesystem
-from beam_sketch.formats.manifest import MANIFEST, read_manifest
-from beam_sketch.formats.options import ReadOptions
+from beam_sketch.files import filesystem
+from beam_sketch.files.identity import InputFile, StoredPart, file_at, remote_matches
+from beam_sketch.store.manifest import MANIFEST, read_manifest
+from beam_sketch.tables.read_options import ReadOptions
 
 _TENX_MATRIX = re.compile(r"matrix\.mtx(\.gz)?")
 _TENX_LABELS = re.compile(r"(^|[._-])(barcodes|features|genes)\.tsv(\.gz)?$")
 _NOT_DATA = re.compile(r"^[._]|\.(crc|md)$|_\$folder\$$|^(readme|licen[cs]e)(\.txt)?$", re.I)
-
-
-class SketchPart(NamedTuple):
-    """A part of a stored sketch, as its manifest lists it."""
-
-    folder: str
-    listing: tuple[tuple[str, Any], ...]
-    shape: tuple[int, int]
-
-
-@dataclass(frozen=True)
-class InputFile:
-    """A file as it was when the job listed it. `index` is its place in the whole input."""
-
-    path: str
-    size: int
-    modified: float
-    index: int = 0
-    part: SketchPart | None = None
-
-    def check_unchanged(self) -> None:
-        now = _file_at(self.path)
-        if now is None or (now.size, now.modified) != (self.size, self.modified):
-            raise DataError(
-                f"{self.path} {'changed' if now else 'disappeared'} during the job. "
-                "Run it again once nothing is writing to the input."
-            )
 
 
 def find_files(patterns: Sequence[str], options: ReadOptions) -> list[InputFile]:
@@ -65,7 +38,7 @@ def find_files(patterns: Sequence[str], options: ReadOptions) -> list[InputFile]
 
 def _matches(pattern: str) -> list[InputFile]:
     # A name that exists is taken literally, whatever brackets it holds.
-    if literal := _file_at(pattern):
+    if literal := file_at(pattern):
         return [literal]
     if files := _folder_files(pattern):
         return files
@@ -81,14 +54,14 @@ def _matches(pattern: str) -> list[InputFile]:
 def _glob(pattern: str) -> Iterator[tuple[str, InputFile | None]]:
     """Matching paths, each with its file, or with None for a folder."""
     if not filesystem.is_remote(pattern):
-        yield from ((path, _file_at(path)) for path in glob.glob(pattern, recursive=True))
+        yield from ((path, file_at(path)) for path in glob.glob(pattern, recursive=True))
     elif re.search(r"[*?[]", pattern):
         pattern = pattern.rstrip("/")
-        yield from ((file.path, file) for file in _remote_matches(pattern))
+        yield from ((file.path, file) for file in remote_matches(pattern))
         if "**" not in pattern:
             # An object store has no folders to match, only the names below them.
             depth = pattern.count("/") + 1
-            below = _remote_matches(pattern + "/**")
+            below = remote_matches(pattern + "/**")
             folders = {"/".join(file.path.split("/")[:depth]) for file in below}
             yield from ((folder, None) for folder in folders)
 
@@ -107,41 +80,12 @@ def _is_below_hidden(path: str, pattern: str) -> bool:
     return any(_is_hidden_folder(name) and name not in spelled_out for name in path.split("/")[:-1])
 
 
-def _file_at(path: str) -> InputFile | None:
-    if filesystem.is_remote(path):
-        return None if path.endswith("/") else next(iter(_remote_matches(glob.escape(path))), None)
-    try:
-        status = os.stat(path)
-    except (FileNotFoundError, NotADirectoryError):
-        return None
-    if stat.S_ISDIR(status.st_mode):
-        return None
-    if not stat.S_ISREG(status.st_mode):
-        raise DataError(
-            f"{path} is a pipe or a device, but the input is read more than once. "
-            "Save it to a file first; it may stay compressed."
-        )
-    return InputFile(path, status.st_size, status.st_mtime)
-
-
-def _remote_matches(pattern: str) -> list[InputFile]:
-    try:
-        listed = filesystem.beam_filesystems().match([pattern])[0].metadata_list
-    except (OSError, ValueError) as error:
-        raise DataError(f"cannot list {pattern}: {error}") from None
-    return [
-        InputFile(file.path, file.size_in_bytes, file.last_updated_in_seconds)
-        for file in listed
-        if not file.path.endswith("/")
-    ]
-
-
 def _folder_files(folder: str) -> list[InputFile]:
     if not filesystem.is_remote(folder):
         return list(_walk_local(folder, set())) if os.path.isdir(folder) else []
     prefix = folder.rstrip("/")
     tree: dict[str, Any] = {}
-    for file in _remote_matches(glob.escape(prefix) + "/**"):
+    for file in remote_matches(glob.escape(prefix) + "/**"):
         *parents, name = file.path[len(prefix) + 1 :].split("/")
         branch = tree
         for parent in parents:
@@ -163,7 +107,7 @@ def _walk_local(folder: str, visited: set[str]) -> Iterator[InputFile]:
         path = os.path.join(folder, name.rstrip("/"))
         if name.endswith("/"):
             yield from _walk_local(path, visited)
-        elif file := _file_at(path):
+        elif file := file_at(path):
             yield file
         else:
             raise MissingFileError(f"{path} is a link to nothing. Mend or remove it.")
@@ -206,7 +150,7 @@ def _sketch_parts(folder: str) -> Iterator[InputFile]:
     rows, cols = (length or 0 for length in manifest["shape"])
     for listing in manifest["parts"]:
         path = filesystem.join(folder, listing["name"])
-        file = _file_at(path)
+        file = file_at(path)
         if file is None:
             raise DataError(f"{path} is missing from its sketch. Restore it, or sketch again.")
-        yield replace(file, part=SketchPart(folder, tuple(listing.items()), (rows, cols)))
+        yield replace(file, part=StoredPart(folder, tuple(listing.items()), (rows, cols)))

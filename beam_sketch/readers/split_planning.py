@@ -9,11 +9,12 @@ from dataclasses import replace
 from threading import Event
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats.columns import disagreement
-from beam_sketch.formats.detect import detect_format
-from beam_sketch.formats.files import InputFile, find_files
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.splits import Split
+from beam_sketch.files.identity import InputFile
+from beam_sketch.readers.detect import detect_format
+from beam_sketch.readers.patterns import find_files
+from beam_sketch.tables.column_roles import disagreement
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.splits import Split
 
 __all__ = ["InputFile", "find_files", "plan_splits", "settle", "split_file", "survey"]
 
@@ -28,7 +29,7 @@ _READERS = {
     "npy": ("npy", "split_npy"),
     "dense csv": ("dense", "split_dense_text"),
     "dense parquet": ("dense", "split_dense_parquet"),
-    "sketch": ("sketch_parts", "split_part"),
+    "sketch": ("stored_sketch", "split_part"),
 }
 _TABLES = ("parquet", "csv", "dense csv", "dense parquet")
 # Below this, starting a thread costs more than it saves.

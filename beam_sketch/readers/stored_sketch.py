@@ -9,14 +9,14 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.formats import splits
-from beam_sketch.formats.arrow import check_types, to_block
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.manifest import read_part_bytes
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.parquet import bounded_batches
-from beam_sketch.formats.screen import Screen
-from beam_sketch.formats.splits import Split
+from beam_sketch.files.identity import InputFile
+from beam_sketch.readers.parquet import bounded_batches
+from beam_sketch.store.manifest import read_part_bytes
+from beam_sketch.tables import splits
+from beam_sketch.tables.arrow_entries import check_types, to_block
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import Screen
+from beam_sketch.tables.splits import Split
 
 _COLUMNS = ["row", "col", "value"]
 

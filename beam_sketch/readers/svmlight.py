@@ -11,16 +11,16 @@ import numpy as np
 import pyarrow.compute as pc
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.formats import splits
-from beam_sketch.formats.arrow import read_ids, read_values
-from beam_sketch.formats.buffers import from_numpy, to_numpy
-from beam_sketch.formats.cells import Records, count_uncommented, starts_with, uncommented
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.lines import Chunk, LineSplit
-from beam_sketch.formats.numerals import SIGN, matches, unsigned
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.screen import Screen, shown
-from beam_sketch.formats.splits import Split
+from beam_sketch.files.identity import InputFile
+from beam_sketch.tables import splits
+from beam_sketch.tables.arrow_entries import read_ids, read_values
+from beam_sketch.tables.buffers import from_numpy, to_numpy
+from beam_sketch.tables.numerals import SIGN, matches, unsigned
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import Screen, shown
+from beam_sketch.tables.splits import Split
+from beam_sketch.text.lines import Chunk, LineSplit
+from beam_sketch.text.text_cells import Records, count_uncommented, starts_with, uncommented
 
 _LABEL = SIGN + unsigned(".")
 _COMMENT = re.compile(rb"#[^\n]*")

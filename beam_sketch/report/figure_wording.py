@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from beam_sketch.analysis.curves import label_of, points_of
-from beam_sketch.analysis.statistics import DATA_MATRIX_CONSTANT
-from beam_sketch.core.methods import METHODS
+from beam_sketch.quality.statistics import DATA_MATRIX_CONSTANT
+from beam_sketch.report.curves import label_of, points_of
+from beam_sketch.sampling.methods import METHODS
 
 
 def figure(number: float | None) -> str:

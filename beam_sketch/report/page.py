@@ -9,9 +9,9 @@ from typing import Any
 
 import matplotlib.style
 
-from beam_sketch.analysis import plots, wording
-from beam_sketch.analysis.curves import Point, curves_of, label_of, points_of
-from beam_sketch.core.survey import Survey
+from beam_sketch.report import figure_wording, plots
+from beam_sketch.report.curves import Point, curves_of, label_of, points_of
+from beam_sketch.sampling.survey import Survey
 
 _MEASURES = ("spectral_error", "left_capture", "right_capture")
 _COLUMNS = ("method", "samples", "entries", "bytes", *_MEASURES)
@@ -66,8 +66,12 @@ def render_report(title: str, comparison: dict[str, Any], survey: Survey) -> str
     seeds = len(points[0].results)
     with matplotlib.style.context("default"):  # a user's settings may ask for LaTeX
         sweep, rho = _sweep_figures(comparison), _rho_figure(comparison, survey)
-    table = "".join(_row(name, [text]) for name, text in wording.statistics_table(stats).items())
-    conditions = "".join(f"<li>{escape(sentence)}</li>" for sentence in wording.conditions(stats))
+    table = "".join(
+        _row(name, [text]) for name, text in figure_wording.statistics_table(stats).items()
+    )
+    conditions = "".join(
+        f"<li>{escape(sentence)}</li>" for sentence in figure_wording.conditions(stats)
+    )
     header = _row(_COLUMNS[0], (name.replace("_", " ") for name in _COLUMNS[1:]), "th")
     return f"""<!DOCTYPE html>
 <html lang="en">
@@ -84,7 +88,7 @@ def render_report(title: str, comparison: dict[str, Any], survey: Survey) -> str
 <p class="input">{escape(title)}</p>
 <section class="advice">
 <h2>Recommendation</h2>
-<p>{escape(wording.advice(comparison))}</p>
+<p>{escape(figure_wording.advice(comparison))}</p>
 <pre>{escape(comparison["recommendation"]["command"])}</pre>
 </section>
 <h2>Accuracy</h2>
@@ -100,7 +104,7 @@ and its band runs from the least to the largest. A biased sketch does not averag
 {table}</tbody></table>
 <p>The conditions of a “Data matrix” (Achlioptas, Karnin and Liberty, 2013):</p>
 <ol>{conditions}</ol>
-<p>{escape(wording.conclusion(stats))}</p></div>
+<p>{escape(figure_wording.conclusion(stats))}</p></div>
 {rho}</div>
 <h2>All figures</h2>
 <details><summary>Medians over the seeds</summary>

@@ -4,12 +4,12 @@ from collections.abc import Iterable, Iterator
 
 from beam_sketch.core.blocks import Block, Source, concatenate
 from beam_sketch.core.cells import sum_duplicates
-from beam_sketch.core.finish import finish
-from beam_sketch.core.options import SketchOptions
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.core.plan import Plan, plan_after_survey, plan_one_pass
-from beam_sketch.core.sampler import Sampler
-from beam_sketch.core.survey import Surveyor, collect_survey
+from beam_sketch.sampling.finish import finish
+from beam_sketch.sampling.plan import Plan, plan_after_survey, plan_one_pass
+from beam_sketch.sampling.sampler import Sampler
+from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sampling.survey import Surveyor, collect_survey
 
 
 def _blocks(sources: Iterable[Source], rows_only: bool = False) -> Iterator[Block]:

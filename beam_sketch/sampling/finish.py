@@ -9,16 +9,16 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core.candidates import Candidates
 from beam_sketch.core.cells import sort_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
-from beam_sketch.core.laws import Kept, law_of
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.core.plan import Terms
-from beam_sketch.core.reservoir import Reservoir
-from beam_sketch.core.sampler import salt_of
 from beam_sketch.core.summary import Summary
+from beam_sketch.sampling.candidates import Candidates
+from beam_sketch.sampling.laws import Kept, law_of
+from beam_sketch.sampling.plan import Terms
+from beam_sketch.sampling.reservoir import Reservoir
+from beam_sketch.sampling.sampler import salt_of
+from beam_sketch.sampling.sketch_part import SketchPart
 
 IDENTICAL_RECORDS_ADVICE = (
     "the input repeats identical records (the same row, column and value). With a seed they share "

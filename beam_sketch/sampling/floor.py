@@ -9,8 +9,8 @@ from collections import Counter
 
 import numpy as np
 
-from beam_sketch.core.plan import Terms
-from beam_sketch.core.reservoir import Reservoir
+from beam_sketch.sampling.plan import Terms
+from beam_sketch.sampling.reservoir import Reservoir
 
 # A bin lets about 3% more records through.
 _BINS_TO_A_UNIT = 32

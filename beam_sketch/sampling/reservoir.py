@@ -10,12 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core.candidates import Candidates, join_candidates, join_short_pieces
 from beam_sketch.core.cells import cell_shards
 from beam_sketch.core.index import group_indices
-from beam_sketch.core.laws import law_of
-from beam_sketch.core.plan import Terms
 from beam_sketch.core.summary import Summary
+from beam_sketch.sampling.candidates import Candidates, join_candidates, join_short_pieces
+from beam_sketch.sampling.laws import law_of
+from beam_sketch.sampling.plan import Terms
 
 # Pruning goes by pieces of about this many records, so that it never copies all at once.
 _PIECE_RECORDS = 1 << 15

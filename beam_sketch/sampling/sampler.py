@@ -10,14 +10,14 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.candidates import Candidates
-from beam_sketch.core.draws import LEADING_BITS, Draws
 from beam_sketch.core.hashing import derive_salt, fingerprint_of
-from beam_sketch.core.plan import Plan, Terms
-from beam_sketch.core.reservoir import Reservoir, higher
 from beam_sketch.core.rounding import scaled_magnitudes, scaled_total
 from beam_sketch.core.summary import summarise
-from beam_sketch.core.survey import SLICE_ENTRIES
+from beam_sketch.sampling.candidates import Candidates
+from beam_sketch.sampling.draws import LEADING_BITS, Draws
+from beam_sketch.sampling.plan import Plan, Terms
+from beam_sketch.sampling.reservoir import Reservoir, higher
+from beam_sketch.sampling.survey import SLICE_ENTRIES
 
 
 def salt_of(terms: Terms, window: object, purpose: str) -> int:

@@ -13,7 +13,7 @@ from fractions import Fraction
 from typing import Any
 
 from beam_sketch.core.errors import OptionError
-from beam_sketch.core.methods import METHODS, Method, Tuning
+from beam_sketch.sampling.methods import METHODS, Method, Tuning
 
 MAX_SAMPLES = 2_000_000_000
 DEFAULT_DELTA = 0.1

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike, NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.core.options import check_seed, parse_budget
+from beam_sketch.sampling.sketch_options import check_seed, parse_budget
 
 # NumPy's hypergeometric draws stop here.
 _MAX_SAMPLES = 10**9 - 1

@@ -9,11 +9,11 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.analysis import panels
-from beam_sketch.analysis.panels import Census, KeptPanel, Layout, Panel, Pile
-from beam_sketch.analysis.passes import Engine, Fold, Held, InProcess, Summing
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.errors import DataError
+from beam_sketch.spectral import panels
+from beam_sketch.spectral.panels import Census, KeptPanel, Layout, Panel, Pile
+from beam_sketch.spectral.passes import Engine, Fold, Held, InProcess, Summing
 
 # A survey folds the columns into 2**21 buckets, so beyond this it no longer counts them.
 _COUNTABLE_COLUMNS = 1_800_000

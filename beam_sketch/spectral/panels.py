@@ -13,15 +13,15 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
 
-from beam_sketch.analysis.margins import Margins
-from beam_sketch.analysis.passes import Kept, Largest, Shelf, Sums
 from beam_sketch.core.blocks import Block, concatenate
 from beam_sketch.core.cells import sort_cells, sum_cells
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.index import Lookup, group_indices
 from beam_sketch.core.norms import NormAccumulator, add_norms
 from beam_sketch.core.summary import Summary, summarise
-from beam_sketch.core.survey import Needs, Survey, Surveyor, add_surveys, collect_survey
+from beam_sketch.sampling.survey import Needs, Survey, Surveyor, add_surveys, collect_survey
+from beam_sketch.spectral.margins import Margins
+from beam_sketch.spectral.passes import Kept, Largest, Shelf, Sums
 
 # Building a panel of this many records takes about 250 MB.
 PANEL_RECORDS = 1 << 21

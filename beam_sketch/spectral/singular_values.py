@@ -9,12 +9,12 @@ from functools import partial, reduce
 import numpy as np
 from scipy import sparse
 
-from beam_sketch.analysis.krylov import Dense, Lanczos
-from beam_sketch.analysis.matrix import Matrix
-from beam_sketch.analysis.panels import Layout, Panel, deal, distinct, keyed
-from beam_sketch.analysis.passes import Kept
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.cells import sort_cells
+from beam_sketch.spectral.krylov import Dense, Lanczos
+from beam_sketch.spectral.matrix import Matrix
+from beam_sketch.spectral.panels import Layout, Panel, deal, distinct, keyed
+from beam_sketch.spectral.passes import Kept
 
 # A squared singular value below this share of the largest is rounding.
 _NULL = 1e-13

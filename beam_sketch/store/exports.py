@@ -14,7 +14,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import MAX_ID
 from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.formats import filesystem
+from beam_sketch.files import filesystem
 
 Shrink = str | float | None
 

@@ -6,7 +6,7 @@ import re
 from typing import Any
 
 from beam_sketch.core.errors import DataError, MissingFileError
-from beam_sketch.formats import filesystem
+from beam_sketch.files import filesystem
 
 MANIFEST = "_sketch.json"
 FORMAT_VERSION = 1

@@ -11,9 +11,9 @@ import pyarrow.parquet as pq
 from beam_sketch.core.blocks import Block, concatenate, is_text
 from beam_sketch.core.errors import DataError, MissingFileError, OptionError
 from beam_sketch.core.norms import Norms, add_norms, refuse_too_many_rows
-from beam_sketch.formats import filesystem
-from beam_sketch.formats.arrow import blocks_from_arrow, ids_to_arrow
-from beam_sketch.formats.memory import blocks_from_triples
+from beam_sketch.files import filesystem
+from beam_sketch.tables.arrow_entries import blocks_from_arrow, ids_to_arrow
+from beam_sketch.tables.memory_entries import blocks_from_triples
 
 _SKIPPED = b"beam_sketch.skipped_records"
 

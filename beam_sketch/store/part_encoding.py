@@ -4,8 +4,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import is_text
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.formats.arrow import ids_to_arrow
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.tables.arrow_entries import ids_to_arrow
 
 
 def part_to_arrow(part: SketchPart) -> pa.Table:

@@ -15,16 +15,16 @@ from dataclasses import dataclass
 from typing import Any
 
 from beam_sketch.core.errors import DataError, OutputExistsError
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.formats import filesystem
-from beam_sketch.formats.manifest import (
+from beam_sketch.files import filesystem
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.store.manifest import (
     MANIFEST,
     PART_NAME,
     build_manifest,
     checksum,
     read_manifest,
 )
-from beam_sketch.formats.parts import encode_part
+from beam_sketch.store.part_encoding import encode_part
 
 STAGING = ".beam-sketch-staging"
 _SCRATCH_NAME = re.compile(r"\.[0-9a-f]{32}\.tmp")

@@ -11,9 +11,9 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, is_text
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import hash_labels
-from beam_sketch.formats.buffers import from_numpy, nulls, to_numpy
-from beam_sketch.formats.columns import choose_roles
-from beam_sketch.formats.screen import Screen, shown
+from beam_sketch.tables.buffers import from_numpy, nulls, to_numpy
+from beam_sketch.tables.column_roles import choose_roles
+from beam_sketch.tables.screen import Screen, shown
 
 AXES = ("row", "column")
 Labels = tuple[NDArray[np.object_], NDArray[np.int64]]
@@ -128,7 +128,7 @@ def to_floats(array: pa.Array, decimal: str | None = None) -> NDArray[np.float64
     """Any column of numbers or numerals, with NaN for a null and for what is no number."""
     array = _decoded(array)
     if array.type == pa.string():
-        from beam_sketch.formats.numerals import parse_floats
+        from beam_sketch.tables.numerals import parse_floats
 
         return parse_floats(array, decimal)
     values = to_numpy(array).astype(np.float64, copy=False)
@@ -160,7 +160,7 @@ def read_ids(
     if array.type == pa.string():
         import pyarrow.compute as pc
 
-        from beam_sketch.formats.numerals import parse_ids
+        from beam_sketch.tables.numerals import parse_ids
 
         cells = pc.replace_substring_regex(array, r"\.0*$", "") if exact else array
         ids = parse_ids(cells, decimal)
@@ -178,7 +178,7 @@ def read_ids(
 
 
 def _why_no_id(cell: str | float, axis: str, hint: str) -> str:
-    from beam_sketch.formats.numerals import why_no_id
+    from beam_sketch.tables.numerals import why_no_id
 
     if cell == "":
         return f"the {axis} id is missing."

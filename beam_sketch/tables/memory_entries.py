@@ -10,7 +10,7 @@ import pyarrow as pa
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, MAX_ID, Block, Source, mixed_ids_error
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats.arrow import blocks_from_arrow
+from beam_sketch.tables.arrow_entries import blocks_from_arrow
 
 FIELDS = ("row", "col", "value")
 _ACCEPTED = (

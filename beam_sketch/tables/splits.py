@@ -11,11 +11,11 @@ import numpy as np
 
 from beam_sketch.core.blocks import Block, Source, is_text
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats.arrow import labels_of_integers
-from beam_sketch.formats.columns import Roles
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.streams import read_ahead
+from beam_sketch.files.identity import InputFile
+from beam_sketch.files.streams import read_ahead
+from beam_sketch.tables.arrow_entries import labels_of_integers
+from beam_sketch.tables.column_roles import Roles
+from beam_sketch.tables.read_options import ReadOptions
 
 # How much one split covers: bytes of a text or .npy file, or records of a Parquet file.
 SPLIT_BYTES = 32 << 20

@@ -13,10 +13,10 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import MAX_ID, Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats.arrow import AXES, read_ids, read_values
-from beam_sketch.formats.cells import count_uncommented, parse_clean, text_of_line, uncommented
-from beam_sketch.formats.lines import Chunk, Line, LineSplit
-from beam_sketch.formats.screen import Screen, shown
+from beam_sketch.tables.arrow_entries import AXES, read_ids, read_values
+from beam_sketch.tables.screen import Screen, shown
+from beam_sketch.text.lines import Chunk, Line, LineSplit
+from beam_sketch.text.text_cells import count_uncommented, parse_clean, text_of_line, uncommented
 
 
 def declared_sizes(path: str, line: Line, meanings: Sequence[str]) -> list[int]:

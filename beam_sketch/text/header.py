@@ -7,11 +7,11 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats.columns import are_familiar
-from beam_sketch.formats.lines import Line
-from beam_sketch.formats.numerals import is_missing, is_number
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.screen import shown
+from beam_sketch.tables.column_roles import are_familiar
+from beam_sketch.tables.numerals import is_missing, is_number
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import shown
+from beam_sketch.text.lines import Line
 
 MAX_COLUMNS = 1 << 20
 QUOTED = '"(?:[^"]++|"")*+"'

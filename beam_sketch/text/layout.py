@@ -9,10 +9,10 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.header import MAX_COLUMNS, QUOTED, Head, Row, cut_row, is_marked
-from beam_sketch.formats.lines import Line, head_lines
-from beam_sketch.formats.options import ReadOptions
+from beam_sketch.files.identity import InputFile
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.text.header import MAX_COLUMNS, QUOTED, Head, Row, cut_row, is_marked
+from beam_sketch.text.lines import Line, head_lines
 
 _SAMPLE_LINES = 50
 _SAMPLE_BYTES = 1 << 18

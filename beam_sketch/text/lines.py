@@ -13,11 +13,11 @@ from typing import Any, BinaryIO, NamedTuple, Self
 import numpy as np
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats import splits
-from beam_sketch.formats.files import InputFile
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.splits import Split
-from beam_sketch.formats.streams import codec_of, open_content, open_raw, read_ahead
+from beam_sketch.files.identity import InputFile
+from beam_sketch.files.streams import codec_of, open_content, open_raw, read_ahead
+from beam_sketch.tables import splits
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.splits import Split
 
 # With smaller chunks, threads wait on each other for the interpreter's lock.
 CHUNK_BYTES = 1 << 21

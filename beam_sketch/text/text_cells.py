@@ -11,10 +11,10 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
-from beam_sketch.formats.buffers import from_numpy, strings, to_numpy
-from beam_sketch.formats.lines import Chunk
-from beam_sketch.formats.numerals import lengths, matches
-from beam_sketch.formats.quotes import Quotes, line_feeds
+from beam_sketch.tables.buffers import from_numpy, strings, to_numpy
+from beam_sketch.tables.numerals import lengths, matches
+from beam_sketch.text.lines import Chunk
+from beam_sketch.text.quotes import Quotes, line_feeds
 
 _SPACE, _TAB, _LINE_FEED = b" \t\n"
 _UNIT_SEPARATOR = "\x1f"

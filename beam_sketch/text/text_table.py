@@ -13,19 +13,19 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.formats import lines
-from beam_sketch.formats.cells import Records, parse_clean, split_records, text_of_line
-from beam_sketch.formats.layout import Layout
-from beam_sketch.formats.lines import Chunk, LineSplit
-from beam_sketch.formats.numerals import decisive, doubtful, lengths, matches, occurs
-from beam_sketch.formats.quotes import (
+from beam_sketch.tables.numerals import decisive, doubtful, lengths, matches, occurs
+from beam_sketch.tables.screen import Screen, shown
+from beam_sketch.text import lines
+from beam_sketch.text.layout import Layout
+from beam_sketch.text.lines import Chunk, LineSplit
+from beam_sketch.text.quotes import (
     Quotes,
     find_quotes,
     line_feeds,
     may_quote_numbers,
     spans_lines,
 )
-from beam_sketch.formats.screen import Screen, shown
+from beam_sketch.text.text_cells import Records, parse_clean, split_records, text_of_line
 
 # Capitalised, since a list of words may well end in "total".
 TOTALS = "(?:(?:Grand |GRAND |Sub)?(?:Total|TOTAL)[sS]?|Grand total|Sum|SUM|Summe|Gesamt):?"

@@ -13,25 +13,25 @@ from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
-from beam_sketch.formats import plan
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.splits import Split
-from beam_sketch.transforms.monitor import count, report_progress
-from beam_sketch.transforms.threads import Tasks, this_process
+from beam_sketch.engine.monitor import count, report_progress
+from beam_sketch.engine.threads import Tasks, this_process
+from beam_sketch.readers import split_planning
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.splits import Split
 
 Path = str | os.PathLike[str]
 
 
 # Each step keys its output for the next: a Reshuffle would add three steps to build and start.
 def _find_files(_: bytes, patterns: list[str], options: ReadOptions) -> Iterator[tuple[int, Any]]:
-    files = plan.find_files(patterns, options)
+    files = split_planning.find_files(patterns, options)
     count("files", len(files))
     yield from enumerate(files)
 
 
 def _split(keyed: tuple[int, Iterable[Any]], options: ReadOptions) -> Iterator[tuple[int, Any]]:
     for file in keyed[1]:
-        yield from enumerate(plan.split_file(file, options), start=keyed[0] << 24)
+        yield from enumerate(split_planning.split_file(file, options), start=keyed[0] << 24)
 
 
 class _SurveySplitsFn(beam.DoFn):
@@ -43,7 +43,7 @@ class _SurveySplitsFn(beam.DoFn):
 
     def process(self, keyed: tuple[int, Iterable[Split]]) -> Iterator[tuple[int, Any]]:
         for split in keyed[1]:
-            survey = functools.partial(plan.survey, split, self._tasks.abandoned)
+            survey = functools.partial(split_planning.survey, split, self._tasks.abandoned)
             for surveyed in self._tasks.start(survey, split):
                 yield 0, surveyed
 
@@ -53,7 +53,7 @@ class _SurveySplitsFn(beam.DoFn):
 
 
 def _settle(_: int, splits: Iterable[Split]) -> Iterator[tuple[int, Any]]:
-    settled = plan.settle(splits)
+    settled = split_planning.settle(splits)
     count("splits", len(settled))
     size = sum(split.size for split in settled)
     count("input_bytes", size)

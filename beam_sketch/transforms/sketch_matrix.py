@@ -7,23 +7,22 @@ from typing import Any
 import apache_beam as beam
 
 from beam_sketch.core.errors import OptionError
-from beam_sketch.core.options import DEFAULT_DELTA, SketchOptions
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.core.plan import plan_without_norms
-from beam_sketch.formats.norms_file import given_norms
-from beam_sketch.transforms import windows
-from beam_sketch.transforms.convert import ToSources
-from beam_sketch.transforms.duplicates import SumDuplicates
-from beam_sketch.transforms.finish import FinishSketch
-from beam_sketch.transforms.norms import SurveyMatrix
-from beam_sketch.transforms.panes import (
+from beam_sketch.engine import windows
+from beam_sketch.engine.intake import ToSources
+from beam_sketch.engine.steps.duplicate_sums import SumDuplicates
+from beam_sketch.engine.steps.first_pass import ComputePlan, SurveyMatrix, given_surveys
+from beam_sketch.engine.steps.merging import FinishSketch
+from beam_sketch.engine.steps.panes import (
     MAX_PANE_SAMPLES,
     FinishPanes,
     SketchGatheredPanes,
     load_counted,
 )
-from beam_sketch.transforms.plan import ComputePlan, given_surveys
-from beam_sketch.transforms.sample import SampleEntries
+from beam_sketch.engine.steps.second_pass import SampleEntries
+from beam_sketch.sampling.plan import plan_without_norms
+from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.store.norms_file import given_norms
 
 
 @beam.typehints.with_output_types(SketchPart)

@@ -11,11 +11,11 @@ import apache_beam as beam
 from apache_beam.transforms import trigger, window
 
 from beam_sketch.core.errors import OptionError
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.formats import filesystem
-from beam_sketch.formats.stored import StagedPart, check_destination, commit, stage_part
-from beam_sketch.transforms import windows
-from beam_sketch.transforms.monitor import count
+from beam_sketch.engine import windows
+from beam_sketch.engine.monitor import count
+from beam_sketch.files import filesystem
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.store.sketch_folder import StagedPart, check_destination, commit, stage_part
 
 
 def _with_window(

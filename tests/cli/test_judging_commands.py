@@ -8,10 +8,10 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.analysis import panels
-from beam_sketch.analysis.passes import Sums
-from beam_sketch.transforms import passes
-from tests.analysis import dense
+from beam_sketch.engine import beam_passes
+from beam_sketch.spectral import panels
+from beam_sketch.spectral.passes import Sums
+from tests.quality import dense
 from tests.support import random_matrix, write_shards
 
 A = random_matrix(130, 160)
@@ -41,9 +41,9 @@ def test_stats_of_files_are_those_of_the_matrix(cli):
 
 
 def test_the_totals_of_bundles_add_up(tmp_path):
-    scratch = passes.Scratch(str(tmp_path))
+    scratch = beam_passes.Scratch(str(tmp_path))
     tickets = scratch.put([Sums((1, np.eye(2), ["a"])), Sums(), Sums((2, np.eye(2), ["b"]))])
-    count, array, names = passes._add_behind([None, *tickets], scratch).get()
+    count, array, names = beam_passes._add_behind([None, *tickets], scratch).get()
     assert (count, array.tolist(), names) == (3, [[2, 0], [0, 2]], ["a", "b"])
 
 

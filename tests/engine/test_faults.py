@@ -11,8 +11,8 @@ from apache_beam.runners.portability.fn_api_runner.fn_runner import BundleManage
 from apache_beam.runners.worker.bundle_processor import BundleProcessor, DataInputOperation
 
 import beam_sketch as bs
-from beam_sketch.core import plan
-from beam_sketch.formats.stored import STAGING
+from beam_sketch.sampling import plan
+from beam_sketch.store.sketch_folder import STAGING
 from tests import faults
 from tests.support import as_triples, files_in, new_pipeline, random_matrix, write_shards
 
@@ -96,7 +96,7 @@ def test_retried_bundles_without_a_seed_still_give_one_whole_sketch(tmp_path, mo
 def in_a_process(function, *arguments):
     context = multiprocessing.get_context("forkserver")
     context.set_forkserver_preload(
-        ["beam_sketch.result", "beam_sketch.formats.stored", "tests.faults"]
+        ["beam_sketch.api.sketch_result", "beam_sketch.store.sketch_folder", "tests.faults"]
     )
     process = context.Process(target=function, args=arguments)
     process.start()

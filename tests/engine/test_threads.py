@@ -8,9 +8,10 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.formats import plan, splits
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.transforms import monitor
+from beam_sketch.engine import monitor
+from beam_sketch.readers import split_planning
+from beam_sketch.tables import splits
+from beam_sketch.tables.read_options import ReadOptions
 from tests.support import entries_of
 
 A = sparse.random_array((300, 1000), density=0.4, random_state=0)
@@ -26,7 +27,7 @@ def lines(monkeypatch):
 @pytest.mark.parametrize("threads", [1, 3])
 def test_the_sketch_does_not_depend_on_the_threads(threads, lines, cli, tmp_path, monkeypatch):
     (tmp_path / "m.csv").write_text("".join(lines))
-    on_main_thread, survey = {}, plan.survey
+    on_main_thread, survey = {}, split_planning.survey
 
     def note(step, *_):
         is_main = threading.current_thread() is threading.main_thread()
@@ -34,7 +35,7 @@ def test_the_sketch_does_not_depend_on_the_threads(threads, lines, cli, tmp_path
 
     monkeypatch.setenv("BEAM_SKETCH_THREADS", str(threads))
     monkeypatch.setattr(monitor, "listeners", [note])
-    monkeypatch.setattr(plan, "survey", lambda *given: note("survey") or survey(*given))
+    monkeypatch.setattr(split_planning, "survey", lambda *given: note("survey") or survey(*given))
     assert cli("sketch", "m.csv", "-o", "out", "--samples", 5000, "--seed", 7).status == 0
     assert entries_of(bs.load("out")) == entries_of(bs.sketch(A, 5000, seed=7))
     assert [on_main_thread[step] for step in ("survey", "norms", "sampling")] == [threads == 1] * 3
@@ -53,12 +54,12 @@ def test_an_abandoned_survey_stops(tmp_path):
     """A compressed file is one split, whose scan could hold a thread long after its job."""
     path = tmp_path / "m.csv.gz"
     path.write_bytes(gzip.compress(b"1,2,3\n" * 1000 + b"word,2,3\n"))
-    (file,) = plan.find_files([str(path)], ReadOptions())
-    (split,) = plan.split_file(file, ReadOptions())
+    (file,) = split_planning.find_files([str(path)], ReadOptions())
+    (split,) = split_planning.split_file(file, ReadOptions())
     abandoned = threading.Event()
-    assert plan.survey(split, abandoned).text == (True, False)
+    assert split_planning.survey(split, abandoned).text == (True, False)
     abandoned.set()
-    assert plan.survey(split, abandoned).text == (False, False)
+    assert split_planning.survey(split, abandoned).text == (False, False)
 
 
 @pytest.mark.parametrize("setting", ["0", "many"])

@@ -8,8 +8,8 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.analysis import krylov, panels, spectral
-from tests.analysis import dense
+from beam_sketch.spectral import krylov, panels, singular_values
+from tests.quality import dense
 from tests.support import as_table, random_matrix
 
 
@@ -33,7 +33,7 @@ MATRICES = {
 def any_panels(request, monkeypatch):
     if request.param == "many panels":
         monkeypatch.setattr(panels, "PANEL_RECORDS", 7000)
-        monkeypatch.setattr(spectral, "_LEAST_SLICE", 16)
+        monkeypatch.setattr(singular_values, "_LEAST_SLICE", 16)
         monkeypatch.setattr(krylov, "_BASIS_BYTES", 0)  # restarts as often as it can
 
 

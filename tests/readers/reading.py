@@ -11,9 +11,10 @@ import pytest
 from beam_sketch.core.blocks import concatenate, is_text
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import hash_labels
-from beam_sketch.formats import lines, splits
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.plan import find_files, settle, split_file, survey
+from beam_sketch.readers.split_planning import find_files, settle, split_file, survey
+from beam_sketch.tables import splits
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.text import lines
 
 
 def write(folder, name, content):

@@ -15,9 +15,9 @@ from apache_beam.io.localfilesystem import LocalFileSystem
 
 import beam_sketch as bs
 from beam_sketch.core.errors import DataError, MissingFileError, OptionError
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.streams import read_ahead
-from tests.formats.reading import cut_small, entries, plan, read, refusal, to_dense, write
+from beam_sketch.files.streams import read_ahead
+from beam_sketch.tables.read_options import ReadOptions
+from tests.readers.reading import cut_small, entries, plan, read, refusal, to_dense, write
 from tests.support import ROOT, as_triples, new_pipeline, random_matrix
 
 COMPRESSORS = {
@@ -175,8 +175,8 @@ def test_plain_input_loads_no_slow_module(tmp_path):
     script = f"""
 import sys
 sys.path.insert(0, {str(tmp_path / "site")!r})
-from beam_sketch.formats.options import ReadOptions
-from beam_sketch.formats.plan import plan_splits
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.readers.split_planning import plan_splits
 for split in plan_splits([{str(tmp_path / "m.*")!r}], ReadOptions()):
     assert list(split.blocks(True)) and list(split.blocks())
 assert not {{"apache_beam", "scipy", "pyarrow.dataset"}} & set(sys.modules)

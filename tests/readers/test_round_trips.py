@@ -14,9 +14,9 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import sparse
 
-from beam_sketch.formats.digit_scan import holds_plain_integers
-from beam_sketch.formats.numerals import parse_floats
-from tests.formats.reading import cut_small, read, to_dense, triples, write
+from beam_sketch.tables.numerals import parse_floats
+from beam_sketch.text.digit_scan import holds_plain_integers
+from tests.readers.reading import cut_small, read, to_dense, triples, write
 
 values = st.floats(allow_nan=False, allow_infinity=False)
 integers = st.integers(0, 20) | st.integers(0, 2**63 - 1)

@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 import beam_sketch as bs
-from beam_sketch import sweep
-from beam_sketch.analysis.curves import recommend
-from tests.analysis import dense
+from beam_sketch.api import sweep
+from beam_sketch.report.curves import recommend
+from tests.quality import dense
 from tests.support import as_triples, random_matrix
 
 A = random_matrix()

@@ -7,14 +7,14 @@ import pytest
 from scipy import stats
 
 import beam_sketch as bs
-from beam_sketch.core import plan
-from beam_sketch.core.algorithm import sketch_sources
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.draws import LEADING_BITS, Draws, distinct_below, poisson_counts
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.norms import Norms
-from beam_sketch.core.options import SketchOptions
-from beam_sketch.core.weights import Weights
+from beam_sketch.sampling import plan
+from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.sampling.draws import LEADING_BITS, Draws, distinct_below, poisson_counts
+from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.sampling.weights import Weights
 from tests import reference
 from tests.reference import ACCEPTED, REJECTED
 from tests.support import random_matrix
@@ -71,7 +71,7 @@ def skewed_weights(monkeypatch):
     monkeypatch.setattr(
         Weights, "factors", lambda self, block: factors(self, block) * np.where(block.row, 1, 1.4)
     )
-    monkeypatch.setattr("beam_sketch.core.finish._check_conservation", lambda *_: None)
+    monkeypatch.setattr("beam_sketch.sampling.finish._check_conservation", lambda *_: None)
 
 
 @pytest.mark.parametrize("method", RULES)

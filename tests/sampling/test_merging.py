@@ -9,17 +9,17 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from beam_sketch.core import plan
-from beam_sketch.core.algorithm import sketch_sources
+from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.finish import finish, keep, rule, tally
-from beam_sketch.core.floor import floor_from_histogram, rank_histogram
-from beam_sketch.core.methods import METHODS
-from beam_sketch.core.options import SketchOptions
-from beam_sketch.core.sampler import Sampler
-from beam_sketch.core.survey import Surveyor, add_surveys, collect_survey
-from beam_sketch.result import from_parts
+from beam_sketch.sampling import plan
+from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.sampling.finish import finish, keep, rule, tally
+from beam_sketch.sampling.floor import floor_from_histogram, rank_histogram
+from beam_sketch.sampling.methods import METHODS
+from beam_sketch.sampling.sampler import Sampler
+from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.sampling.survey import Surveyor, add_surveys, collect_survey
 from tests.support import entries_of, random_matrix
 
 ids = st.integers(0, 6) | st.integers(0, 2**63 - 1)

@@ -27,7 +27,7 @@ IDS = ("integer", "text")
 
 
 def records(ids):
-    """Signed, skewed and with repeated cells, from integer arithmetic that no library can change."""
+    """Signed, skewed and with repeated cells, from arithmetic that no library can change."""
     step = np.arange(1, 20_001, dtype=np.int64)
     row = (step * step % 9973) % (1 + step % 97)
     col = step * 7919 % 1009

@@ -11,11 +11,11 @@ from apache_beam.transforms.display import DisplayData
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.core import plan
-from beam_sketch.core.methods import METHODS
-from beam_sketch.result import from_parts
-from beam_sketch.transforms.coders import CompactCoder, lending_arrays
-from beam_sketch.transforms.launch import pipeline_options
+from beam_sketch.api.sketch_result import from_parts
+from beam_sketch.engine.coders import CompactCoder, lending_arrays
+from beam_sketch.engine.launch import pipeline_options
+from beam_sketch.sampling import plan
+from beam_sketch.sampling.methods import METHODS
 from tests.support import (
     as_table,
     as_triples,

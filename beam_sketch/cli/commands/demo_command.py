@@ -7,8 +7,8 @@ import os
 import tempfile
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
+from beam_sketch.cli.phrases import describe_bytes, method_name, stored_bytes
 from beam_sketch.cli.progress import progress_bars
-from beam_sketch.cli.wording import describe_bytes, method_name, stored_bytes
 
 # Each method, and how its sketch is shrunk on reading.
 _SHOWN = {"bernstein": None, "balanced": "auto", "top": None}
@@ -26,8 +26,8 @@ def execute(args: argparse.Namespace) -> None:
     import pyarrow.parquet as pq
 
     import beam_sketch as bs
-    from beam_sketch.analysis.synthetic import synthetic_ratings
-    from beam_sketch.transforms import launch
+    from beam_sketch.engine import launch
+    from beam_sketch.quality.synthetic import synthetic_ratings
 
     samplers = {name: bs.SketchMatrix(args.samples, method=name, seed=args.seed) for name in _SHOWN}
     ratings = synthetic_ratings().tocoo()

@@ -12,10 +12,10 @@ import json
 import time
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
-from beam_sketch.cli.export import add_shrink_argument
+from beam_sketch.cli.commands.export_command import add_shrink_argument
+from beam_sketch.cli.commands.stats_command import add_json_argument, input_matrix, print_effort
 from beam_sketch.cli.input_options import add_input_arguments
-from beam_sketch.cli.stats import add_json_argument, input_matrix, print_effort
-from beam_sketch.cli.wording import method_name
+from beam_sketch.cli.phrases import method_name
 
 
 def add_rank_argument(parser: argparse.ArgumentParser) -> None:
@@ -40,10 +40,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
     from beam_sketch import load
-    from beam_sketch.analysis.evaluation import check_count, evaluation_of, why_no_bound
-    from beam_sketch.formats.filesystem import is_remote
-    from beam_sketch.measures import entries_of
-    from beam_sketch.transforms import launch
+    from beam_sketch.api.evaluate import entries_of
+    from beam_sketch.engine import launch
+    from beam_sketch.files.filesystem import is_remote
+    from beam_sketch.quality.evaluation import check_count, evaluation_of, why_no_bound
 
     rank = check_count("rank", args.rank)
     if is_remote(args.sketch):

@@ -10,7 +10,7 @@ from __future__ import annotations
 import argparse
 import os
 
-from beam_sketch.cli.wording import method_name
+from beam_sketch.cli.phrases import method_name
 from beam_sketch.core.errors import OptionError
 
 
@@ -43,7 +43,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> None:
     from beam_sketch import load
-    from beam_sketch.formats.export import export, export_suffix
+    from beam_sketch.store.exports import export, export_suffix
 
     export_suffix(args.file)
     folder, name = os.path.split(os.path.realpath(args.file))

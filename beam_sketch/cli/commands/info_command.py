@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import json
 
-from beam_sketch.cli.wording import describe_shape, describe_size, method_name
+from beam_sketch.cli.phrases import describe_shape, describe_size, method_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

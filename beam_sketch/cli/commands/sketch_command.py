@@ -13,14 +13,14 @@ from typing import Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
+from beam_sketch.cli.phrases import describe_shape, describe_size, method_name, warn
 from beam_sketch.cli.progress import progress_bars
-from beam_sketch.cli.wording import describe_shape, describe_size, method_name, warn
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
-from beam_sketch.core.methods import METHODS
-from beam_sketch.core.options import DEFAULT_DELTA, DEFAULT_TRIM
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.formats.manifest import read_manifest, read_part_bytes
+from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.sampling.methods import METHODS
+from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, DEFAULT_TRIM
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.store.manifest import read_manifest, read_part_bytes
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -112,8 +112,8 @@ def execute(args: argparse.Namespace) -> None:
     import apache_beam as beam
 
     from beam_sketch import ReadMatrix, SketchMatrix, WriteSketch
-    from beam_sketch.formats.stored import check_destination
-    from beam_sketch.transforms import launch
+    from beam_sketch.engine import launch
+    from beam_sketch.store.sketch_folder import check_destination
 
     read = ReadMatrix(args.inputs, **read_keywords(args))
     names = ("method", "delta", "seed", "replace", "trim", "row_norms", "sum_duplicates")
@@ -138,9 +138,9 @@ def execute(args: argparse.Namespace) -> None:
 def _check_norms(path: str, folder: str, info: dict[str, Any]) -> None:
     """Parts are random shares of the sketch, so the first speaks for all."""
     from beam_sketch.core.blocks import concatenate
-    from beam_sketch.formats.arrow import blocks_from_arrow
-    from beam_sketch.formats.norms_file import mismatch_advice, read_norms
-    from beam_sketch.formats.parts import decode_part
+    from beam_sketch.store.norms_file import mismatch_advice, read_norms
+    from beam_sketch.store.part_encoding import decode_part
+    from beam_sketch.tables.arrow_entries import blocks_from_arrow
 
     part = decode_part(read_part_bytes(folder, info["parts"][0])).select(["row", "col", "value"])
     if advice := mismatch_advice(read_norms(path), concatenate(list(blocks_from_arrow(part)))):

@@ -19,13 +19,13 @@ from typing import TYPE_CHECKING, Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
+from beam_sketch.cli.phrases import warn
 from beam_sketch.cli.progress import progress_bars
-from beam_sketch.cli.wording import warn
-from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE
-from beam_sketch.core.options import DEFAULT_DELTA, MAX_SAMPLES
+from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MAX_SAMPLES
 
 if TYPE_CHECKING:
-    from beam_sketch.analysis.matrix import Matrix
+    from beam_sketch.spectral.matrix import Matrix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -53,7 +53,7 @@ def add_json_argument(parser: argparse.ArgumentParser) -> None:
 
 @contextlib.contextmanager
 def input_matrix(args: argparse.Namespace) -> Iterator[Matrix]:
-    from beam_sketch.measures import open_matrix
+    from beam_sketch.api.matrix_input import open_matrix
 
     keywords = read_keywords(args)
     with contextlib.ExitStack() as stack:
@@ -71,9 +71,9 @@ def print_effort(passes: int, started: float) -> None:
 
 def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
-    from beam_sketch.analysis import wording
-    from beam_sketch.analysis.statistics import statistics_of
-    from beam_sketch.measures import check_target
+    from beam_sketch.api.stats import check_target
+    from beam_sketch.quality.statistics import statistics_of
+    from beam_sketch.report import figure_wording
 
     error, delta = check_target(args.error, args.delta)
     with input_matrix(args) as matrix:
@@ -83,12 +83,12 @@ def execute(args: argparse.Namespace) -> None:
     if args.json:
         print(json.dumps(stats, indent=2))
         return
-    for name, value in wording.statistics_table(stats).items():
+    for name, value in figure_wording.statistics_table(stats).items():
         print(f"{name:<21}{value}")
     print('\nThe conditions of the paper\'s "Data matrix":')
-    for number, sentence in enumerate(wording.conditions(stats), 1):
+    for number, sentence in enumerate(figure_wording.conditions(stats), 1):
         print(textwrap.fill(f"  {number}. {sentence}", 100, subsequent_indent=" " * 12))
-    print(textwrap.fill(wording.conclusion(stats), 100))
+    print(textwrap.fill(figure_wording.conclusion(stats), 100))
     if error is not None:
         _print_budgets(stats)
     print_effort(matrix.passes, started)

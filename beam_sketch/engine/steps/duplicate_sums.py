@@ -9,7 +9,7 @@ import apache_beam as beam
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source, concatenate
 from beam_sketch.core.cells import cell_shards, sum_duplicates
 from beam_sketch.core.index import group_indices
-from beam_sketch.transforms.monitor import count
+from beam_sketch.engine.monitor import count
 
 # A worker holds one shard at a time.
 _SHARDS = 256

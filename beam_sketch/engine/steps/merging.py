@@ -4,21 +4,72 @@ from __future__ import annotations
 
 import logging
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import apache_beam as beam
 
-from beam_sketch.core.finish import IDENTICAL_RECORDS_ADVICE, Ruling, Tally, keep, rule, tally
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.core.plan import PlanPiece, Terms
-from beam_sketch.core.reservoir import Reservoir
-from beam_sketch.transforms import windows
-from beam_sketch.transforms.gather import CombineShards, Gather
-from beam_sketch.transforms.monitor import count
-from beam_sketch.transforms.reservoir import MergeReservoirsFn
+from beam_sketch.engine import windows
+from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.gather import CombineShards, Gather
+from beam_sketch.engine.monitor import count
+from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE, Ruling, Tally, keep, rule, tally
+from beam_sketch.sampling.plan import PlanPiece, Terms
+from beam_sketch.sampling.reservoir import Reservoir
+from beam_sketch.sampling.sketch_part import SketchPart
 
 _LOG = logging.getLogger("beam_sketch")
+
+
+BATCH_RECORDS = 4096
+
+
+@dataclass
+class Accumulator:
+    """Single records wait in `triples` until they make a block."""
+
+    reservoir: Reservoir | None = None
+    triples: list[Any] = field(default_factory=list)
+
+    @property
+    def nbytes(self) -> int:
+        return 24 * len(self.triples) + (0 if self.reservoir is None else self.reservoir.nbytes)
+
+
+class MergeReservoirsFn(beam.CombineFn):
+    """Reservoirs → the reservoir of all their entries, or None if there were none."""
+
+    def create_accumulator(self) -> Accumulator:
+        return Accumulator()
+
+    def add_input(self, accumulator: Accumulator, reservoir: Any) -> Accumulator:
+        held = accumulator.reservoir
+        accumulator.reservoir = reservoir.copy() if held is None else held.merged(reservoir)
+        return accumulator
+
+    def merge_accumulators(self, accumulators: Iterable[Accumulator]) -> Accumulator:
+        merged = Accumulator()
+        for accumulator in accumulators:
+            if accumulator.reservoir is not None:
+                merged = self.add_input(merged, accumulator.reservoir)
+            merged.triples += accumulator.triples
+            merged = self._flushed(merged, BATCH_RECORDS)
+        return merged
+
+    def compact(self, accumulator: Accumulator) -> Accumulator:
+        accumulator = self._flushed(accumulator, 1)
+        if accumulator.reservoir is not None:
+            accumulator.reservoir.candidates()
+        return accumulator
+
+    def extract_output(self, accumulator: Accumulator) -> Any:
+        return self.compact(self.merge_accumulators([accumulator])).reservoir
+
+    def get_accumulator_coder(self) -> beam.coders.Coder:
+        return CompactCoder()
+
+    def _flushed(self, accumulator: Accumulator, least: int) -> Accumulator:
+        return accumulator
 
 
 def published(part: SketchPart, window: dict[str, Any] | None) -> Iterator[SketchPart]:

@@ -15,20 +15,19 @@ import numpy as np
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 
-from beam_sketch.core.algorithm import sketch_sources
 from beam_sketch.core.blocks import Source
-from beam_sketch.core.finish import finish
-from beam_sketch.core.options import SketchOptions
-from beam_sketch.core.parts import SketchPart
-from beam_sketch.core.plan import PlanPiece, join_plan
-from beam_sketch.core.reservoir import Reservoir
-from beam_sketch.transforms import windows
-from beam_sketch.transforms.coders import CompactCoder
-from beam_sketch.transforms.convert import load_blocks
-from beam_sketch.transforms.finish import published
-from beam_sketch.transforms.gather import Gather
-from beam_sketch.transforms.monitor import count
-from beam_sketch.transforms.reservoir import MergeReservoirsFn
+from beam_sketch.engine import windows
+from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.gather import Gather
+from beam_sketch.engine.intake import load_blocks
+from beam_sketch.engine.monitor import count
+from beam_sketch.engine.steps.merging import MergeReservoirsFn, published
+from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.sampling.finish import finish
+from beam_sketch.sampling.plan import PlanPiece, join_plan
+from beam_sketch.sampling.reservoir import Reservoir
+from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.sampling.sketch_part import SketchPart
 
 # A pane's sketch is one element, of up to 40 bytes a sample while it is a reservoir.
 MAX_PANE_SAMPLES = 1_500_000

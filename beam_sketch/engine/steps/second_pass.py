@@ -12,14 +12,14 @@ import apache_beam as beam
 from apache_beam.utils.shared import Shared
 
 from beam_sketch.core.blocks import Source
-from beam_sketch.core.floor import floor_from_histogram, is_floor_worth_a_pass, rank_histogram
-from beam_sketch.core.plan import Plan, PlanPiece, Terms, join_plan
-from beam_sketch.core.reservoir import Reservoir
-from beam_sketch.core.sampler import Sampler
-from beam_sketch.transforms import windows
-from beam_sketch.transforms.fold import FoldFn
-from beam_sketch.transforms.gather import Gather
-from beam_sketch.transforms.monitor import count
+from beam_sketch.engine import windows
+from beam_sketch.engine.fold import FoldFn
+from beam_sketch.engine.gather import Gather
+from beam_sketch.engine.monitor import count
+from beam_sketch.sampling.floor import floor_from_histogram, is_floor_worth_a_pass, rank_histogram
+from beam_sketch.sampling.plan import Plan, PlanPiece, Terms, join_plan
+from beam_sketch.sampling.reservoir import Reservoir
+from beam_sketch.sampling.sampler import Sampler
 
 
 def _merged(samplers: list[Sampler]) -> Reservoir:

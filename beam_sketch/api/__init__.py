@@ -1,0 +1,1 @@
+"""What can a program call? A file for each public function and result."""

@@ -1,0 +1,1 @@
+"""How are bytes fetched, locally and from object stores?"""

@@ -1,0 +1,1 @@
+"""What is Algorithm 1? The mathematics, on arrays alone."""

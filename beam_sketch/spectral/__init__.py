@@ -1,0 +1,1 @@
+"""What are the singular vectors of a big matrix?"""
