@@ -42,6 +42,14 @@ def pipeline_options(flags: list[str]) -> views.PipelineOptions:
     return options
 
 
+def runner_name(pipeline: beam.Pipeline) -> str:
+    """The runner's class in lower case, without "runner": fnapi, flink, prism, portable, dataflow,
+    spark. Python's direct runners are all "direct".
+    """
+    name = type(pipeline.runner).__name__.lower().removesuffix("runner").removeprefix("test")
+    return "direct" if name.endswith("direct") else name
+
+
 def _is_dataflow(options: views.PipelineOptions) -> bool:
     return "dataflow" in str(options.view_as(views.StandardOptions).runner).lower()
 

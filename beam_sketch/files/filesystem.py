@@ -1,27 +1,35 @@
 """Files, local or on any Beam file system. Beam is imported only for a path with a scheme."""
 
 import contextlib
+import glob
 import os
 import re
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, BinaryIO
+from typing import BinaryIO
+
+from beam_sketch.files.stores.remote_store import beam_filesystems as beam_filesystems
+from beam_sketch.files.stores.remote_store import store_of
 
 
 def is_remote(path: str) -> bool:
     return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", path) is not None
 
 
-def beam_filesystems() -> Any:
-    from apache_beam.io.filesystems import FileSystems
-    from apache_beam.options.pipeline_options import PipelineOptions
-    from apache_beam.options.value_provider import RuntimeValueProvider
-
-    # S3 refuses to work without options, which only a pipeline would have set.
-    if not (FileSystems._pipeline_options or RuntimeValueProvider.runtime_options):
-        FileSystems.set_options(PipelineOptions([]))
-    return FileSystems
+def absolute(path: str | os.PathLike[str]) -> str:
+    """A path or pattern that means the same to a worker in another folder."""
+    path = os.fspath(path).removeprefix("file://")
+    if is_remote(path):
+        return path
+    is_literal = os.path.lexists(path)
+    path = path if is_literal else os.path.expanduser(path)
+    if os.path.isabs(path):
+        return path
+    is_glob = not is_literal and glob.escape(path) != path
+    here = glob.escape(os.getcwd()) if is_glob else os.getcwd()
+    # Not `abspath`: after a link, `..` is not the folder before it.
+    return str(Path(here, path))
 
 
 def join(folder: str, *names: str) -> str:
@@ -31,14 +39,28 @@ def join(folder: str, *names: str) -> str:
 
 
 def is_file(path: str) -> bool:
-    return bool(beam_filesystems().exists(path)) if is_remote(path) else os.path.isfile(path)
+    return store_of(path).stat(path) is not None if is_remote(path) else os.path.isfile(path)
 
 
-def open_read(path: str) -> BinaryIO:
-    """The raw bytes, seekable. Beam's own gzip reader accepts a truncated file."""
+def open_read(path: str, size: int | None = None) -> BinaryIO:
+    """The raw bytes, seekable. A `size` from a listing saves a remote file one request."""
+    return store_of(path).open(path, size) if is_remote(path) else open(path, "rb")
+
+
+def read_range(path: str, start: int, end: int) -> bytes:
+    """Just these bytes, in one request; fewer where the file ends before."""
+    if end <= start:
+        return b""
     if is_remote(path):
-        return beam_filesystems().open(path, compression_type="uncompressed")
-    return open(path, "rb")
+        return store_of(path).read_range(path, start, end)
+    with open(path, "rb") as file:
+        file.seek(start)
+        return file.read(end - start)
+
+
+def create(path: str) -> BinaryIO:
+    """A new file, in a folder that exists. Until it is closed, a reader may see a part of it."""
+    return store_of(path).create(path) if is_remote(path) else open(path, "wb")
 
 
 def read_bytes(path: str) -> bytes:
@@ -50,9 +72,8 @@ def names_under(folder: str, depth: int | None = None) -> list[str]:
     """The files below a folder, to `depth` levels, as sorted relative paths with slashes."""
     if is_remote(folder):
         prefix = folder.rstrip("/") + "/"
-        escaped = re.sub(r"([*?[])", r"[\1]", prefix)
-        found = beam_filesystems().match([escaped + "**"])[0].metadata_list
-        names = [file.path[len(prefix) :] for file in found if not file.path.endswith("/")]
+        found = store_of(folder).match(glob.escape(prefix) + "**")
+        names = [file.path[len(prefix) :] for file in found]
         return sorted(name for name in names if depth is None or name.count("/") < depth)
     names = []
     for parent, folders, files in os.walk(folder):
@@ -70,7 +91,7 @@ def replacing(path: str) -> Iterator[BinaryIO]:
     scratch = join(parent, f".{uuid.uuid4().hex}.tmp")
     try:
         if is_remote(path):
-            with beam_filesystems().create(scratch, compression_type="uncompressed") as file:
+            with create(scratch) as file:
                 yield file
         else:
             os.makedirs(parent, exist_ok=True)
@@ -88,21 +109,23 @@ def replacing(path: str) -> Iterator[BinaryIO]:
 def move(source: str, target: str) -> None:
     """On an object store this is a copy, which appears whole, and then a delete."""
     if is_remote(source):
-        beam_filesystems().rename([source], [target])
+        store_of(source).move(source, target)
     else:
         os.replace(source, target)
 
 
 def delete(path: str) -> None:
     """Removes one file, if it is there."""
-    if not is_remote(path):
+    if is_remote(path):
+        store_of(path).delete(path)
+    else:
         with contextlib.suppress(FileNotFoundError):
             os.remove(path)
-    elif is_file(path):
-        beam_filesystems().delete([path])
 
 
 def remove_if_empty(folder: str) -> None:
-    if not is_remote(folder):
+    if is_remote(folder):
+        store_of(folder).remove_if_empty(folder)
+    else:
         with contextlib.suppress(OSError):
             os.rmdir(folder)

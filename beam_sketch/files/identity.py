@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-import glob
+import contextlib
 import os
 import stat
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
-from beam_sketch.core.errors import DataError
+from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.files import filesystem
+from beam_sketch.files.stores.remote_store import Listed, store_of
 
 
 class StoredPart(NamedTuple):
@@ -22,17 +24,25 @@ class StoredPart(NamedTuple):
 
 @dataclass(frozen=True)
 class InputFile:
-    """A file as it was when the job listed it. `index` is its place in the whole input."""
+    """A file as it was when the job listed it. `index` is its place in the whole input, and
+    `version` a remote store's mark for its content.
+    """
 
     path: str
     size: int
     modified: float
     index: int = 0
     part: StoredPart | None = None
+    version: str = ""
+
+    def _state(self) -> tuple[int, object]:
+        # Some stores list a time to the millisecond, and give it to the second for one file.
+        is_remote = filesystem.is_remote(self.path)
+        return self.size, (self.version or int(self.modified)) if is_remote else self.modified
 
     def check_unchanged(self) -> None:
         now = file_at(self.path)
-        if now is None or (now.size, now.modified) != (self.size, self.modified):
+        if now is None or now._state() != self._state():
             raise DataError(
                 f"{self.path} {'changed' if now else 'disappeared'} during the job. "
                 "Run it again once nothing is writing to the input."
@@ -41,7 +51,9 @@ class InputFile:
 
 def file_at(path: str) -> InputFile | None:
     if filesystem.is_remote(path):
-        return None if path.endswith("/") else next(iter(remote_matches(glob.escape(path))), None)
+        with _listing(path):
+            listed = None if path.endswith("/") else store_of(path).stat(path)
+        return None if listed is None else _input_file(listed)
     try:
         status = os.stat(path)
     except (FileNotFoundError, NotADirectoryError):
@@ -57,12 +69,19 @@ def file_at(path: str) -> InputFile | None:
 
 
 def remote_matches(pattern: str) -> list[InputFile]:
+    with _listing(pattern):
+        return list(map(_input_file, store_of(pattern).match(pattern)))
+
+
+def _input_file(listed: Listed) -> InputFile:
+    return InputFile(listed.path, listed.size, listed.modified, version=listed.version)
+
+
+@contextlib.contextmanager
+def _listing(pattern: str) -> Iterator[None]:
     try:
-        listed = filesystem.beam_filesystems().match([pattern])[0].metadata_list
+        yield
+    except OptionError:
+        raise
     except (OSError, ValueError) as error:
         raise DataError(f"cannot list {pattern}: {error}") from None
-    return [
-        InputFile(file.path, file.size_in_bytes, file.last_updated_in_seconds)
-        for file in listed
-        if not file.path.endswith("/")
-    ]

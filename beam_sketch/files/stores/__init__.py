@@ -1,0 +1,1 @@
+"""How does each kind of remote store answer? A file for each."""

@@ -1,0 +1,75 @@
+"""Google Cloud Storage."""
+
+from __future__ import annotations
+
+import contextlib
+import errno
+from collections.abc import Iterator
+from typing import Any, BinaryIO
+
+from beam_sketch.files.stores.remote_store import Listed, ListingStore, bucket_and_key, missing
+
+
+@contextlib.contextmanager
+def _os_errors(path: str) -> Iterator[None]:
+    from google.api_core import exceptions
+
+    try:
+        yield
+    except exceptions.NotFound:
+        raise missing(path) from None
+    except (exceptions.Forbidden, exceptions.Unauthorized) as error:
+        raise OSError(errno.EACCES, str(error), path) from None
+    except exceptions.GoogleAPIError as error:
+        raise OSError(errno.EIO, str(error), path) from None
+
+
+def _listed(path: str, blob: Any) -> Listed:
+    return Listed(path, blob.size, blob.updated.timestamp(), str(blob.generation or ""))
+
+
+class GcsStore(ListingStore):
+    def __init__(self, path: str, options: Any) -> None:
+        super().__init__(path, options)
+        self._beam = self._system._gcsIO()
+
+    def _blob(self, path: str) -> Any:
+        bucket, name = bucket_and_key(path)
+        return self._beam.client.bucket(bucket).blob(name)
+
+    def stat(self, path: str) -> Listed | None:
+        if not bucket_and_key(path)[1]:
+            return None
+        with contextlib.suppress(FileNotFoundError), _os_errors(path):
+            blob = self._blob(path)
+            blob.reload()
+            return _listed(path, blob)
+        return None
+
+    def below(self, prefix: str) -> Iterator[Listed]:
+        bucket, start = bucket_and_key(prefix)
+        with contextlib.suppress(FileNotFoundError), _os_errors(prefix):
+            for blob in self._beam.client.list_blobs(bucket, prefix=start):
+                yield _listed(f"gs://{bucket}/{blob.name}", blob)
+
+    def read_range(self, path: str, start: int, end: int) -> bytes:
+        from google.api_core.exceptions import RequestRangeNotSatisfiable
+
+        with _os_errors(path), contextlib.suppress(RequestRangeNotSatisfiable):
+            # Raw: the store would unpack a file that is marked as gzip, and ignore the range.
+            return self._blob(path).download_as_bytes(
+                start=start, end=end - 1, raw_download=True, checksum=None
+            )
+        return b""
+
+    def create(self, path: str) -> BinaryIO:
+        return self._beam.open(path, "wb")
+
+    def move(self, source: str, target: str) -> None:
+        with _os_errors(source):
+            self._beam.copy(source, target)
+        self.delete(source)
+
+    def delete(self, path: str) -> None:
+        with _os_errors(path):
+            self._beam.delete(path)
