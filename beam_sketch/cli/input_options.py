@@ -38,13 +38,37 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
         action=argparse.BooleanOptionalAction,
         help="whether the first line of a delimited file names its columns",
     )
-    group.add_argument("--delimiter", metavar="D", help="one character, ::, tab or space")
+    group.add_argument("--delimiter", metavar="D", help="its characters, tab, space or ctrl-a")
+    group.add_argument(
+        "--quoting", metavar="HOW", help='of a quote in a cell: double (""), backslash or none'
+    )
+    group.add_argument(
+        "--skip-lines", metavar="N", type=int, help="pass over the first N lines of each text file"
+    )
+    group.add_argument(
+        "--symmetric",
+        action=argparse.BooleanOptionalAction,
+        help="whether each line of an edge list stands for both directions",
+    )
     group.add_argument("--decimal", metavar="MARK", help="the decimal mark: . or ,")
     group.add_argument("--encoding", metavar="E", help="of text without a byte-order mark")
+    group.add_argument(
+        "--layer", metavar="NAME", help="of HDF5: an AnnData layer, X, raw, or a Cell Ranger genome"
+    )
+    group.add_argument(
+        "--combine",
+        metavar="HOW",
+        help="how several matrices make one: add, columns (side by side) or rows",
+    )
+    group.add_argument(
+        "--all-files",
+        action="store_true",
+        help="also read what is left out as a copy, an old version or a sketch of the input",
+    )
 
 
 def read_keywords(args: argparse.Namespace) -> dict[str, Any]:
     """The input options, checked, as keywords for `ReadMatrix`."""
     keywords = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
     ReadOptions(**keywords)
-    return keywords
+    return {name: given for name, given in keywords.items() if given != getattr(ReadOptions, name)}

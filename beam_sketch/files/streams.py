@@ -9,6 +9,7 @@ from concurrent.futures import ThreadPoolExecutor
 from typing import Any, BinaryIO, TypeVar
 
 import pyarrow as pa
+from isal import igzip, isal_zlib
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
@@ -26,7 +27,7 @@ _CODECS = {
 
 def open_raw(file: InputFile) -> BinaryIO:
     try:
-        return filesystem.open_read(file.path)
+        return filesystem.open_read(file.path, file.size)
     except (FileNotFoundError, PermissionError) as error:
         raise DataError(f"cannot read {file.path}: {error.strerror or error}.") from None
 
@@ -43,10 +44,11 @@ def open_content(file: InputFile, codec: str | None) -> Iterator[Any]:
             yield raw
             return
         try:
-            with pa.CompressedInputStream(raw, codec) as stream:
-                yield stream
-        except OSError as error:
-            if isinstance(error, DataError) or error.errno is not None:
+            # ISA-L inflates about twice as fast as the zlib in Arrow.
+            with igzip.open(raw) if codec == "gzip" else pa.CompressedInputStream(raw, codec) as it:
+                yield it
+        except (OSError, EOFError, isal_zlib.error) as error:
+            if isinstance(error, DataError) or getattr(error, "errno", None) is not None:
                 raise
             raise DataError(
                 f"{file.path}: the {codec} data is truncated or damaged ({str(error).strip()}). "

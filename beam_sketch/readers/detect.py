@@ -11,9 +11,14 @@ from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import codec_of, open_content, open_raw
 from beam_sketch.tables.read_options import ReadOptions
 
-_MAGIC = {b"PAR1": "parquet", b"PARE": "parquet", b"\x93NUMPY": "npy", b"PK\x03\x04": "npz"}
+_MAGIC = {
+    b"PAR1": "parquet",
+    b"PARE": "parquet",
+    b"\x93NUMPY": "npy",
+    b"PK\x03\x04": "npz",
+    b"\x89HDF": "hdf5",
+}
 _FOREIGN = {
-    b"\x89HDF": "an HDF5 file",
     b"ARROW1": "an Arrow IPC (Feather) file",
     b"Obj\x01": "an Avro file",
     b"MATLAB ": "a MATLAB file",
@@ -26,6 +31,7 @@ _FOREIGN = {
     b"version https://git-lfs": "a Git LFS pointer, not the data",
 }
 _BINARY_SUFFIXES = {".parquet": "parquet", ".pq": "parquet", ".npz": "npz", ".npy": "npy"}
+_BINARY_SUFFIXES |= dict.fromkeys((".h5", ".h5ad", ".hdf5"), "hdf5")
 _TEXT_SUFFIXES = {".mtx": "mtx", ".svm": "svmlight", ".libsvm": "svmlight", ".svmlight": "svmlight"}
 _COMPRESSED_SUFFIX = re.compile(r"\.(gz|gzip|bz2|zst|zstd)$")
 _SVMLIGHT_LINE = re.compile(r"([^\s:]+\s+)?(qid:\d+\s+)?\d+:[-+.\w]+(\s+\d+:|\s*#|$)")
@@ -43,7 +49,7 @@ def detect_format(file: InputFile, options: ReadOptions) -> str:
     elif len(start) < 10 and _COMPRESSED_SUFFIX.search(name) and b"\n" not in start:
         raise DataError(f"{file.path} is truncated. Copy or download the file again.")
     marked = next((found for magic, found in _MAGIC.items() if start.startswith(magic)), None)
-    if codec and marked in ("parquet", "npz"):
+    if codec and marked in ("parquet", "npz", "hdf5"):
         raise DataError(f"{file.path} is a {marked} file inside {codec}. Decompress it first.")
     if options.format == "dense":
         binary = marked or _BINARY_SUFFIXES.get(suffix)

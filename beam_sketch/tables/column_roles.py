@@ -10,20 +10,27 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
+from beam_sketch.tables.column_names import (
+    COL,
+    ENTITY,
+    QUANTITY,
+    ROW,
+    VALUE,
+    Sample,
+    find_columns,
+    is_id_name,
+    is_index_name,
+    listing,
+    look_like_times,
+    names_amounts,
+    names_things,
+    names_times,
+    plain,
+    whole_numbers,
+)
 
-_ID_SUFFIX = "(s|id|ids|idx|ind|index|indices|key|label|name|no|num|number)?"
-_ROW = re.compile("row" + _ID_SUFFIX)
-_COL = re.compile("col(umn)?" + _ID_SUFFIX)
-_VALUE = re.compile("val|vals|value|values")
-_QUANTITY = re.compile(
-    "data|entry|(count|weight|rating|score|amount)s?|cnt|freq|frequency|quantity|qty|tf|tfidf"
-)
-_TIME = re.compile("timestamp|time|date|datetime|ts")
-_INDEX = re.compile(r"|unnamed\d+|indexlevel\d+")
-_ENTITY = re.compile(
-    "(user|item|movie|product|customer|sku|word|term|token|doc|document|gene|cell|feature|node"
-    f"|source|target|src|dst|from|to|fromnode|tonode){_ID_SUFFIX}[12]?"
-)
+# What R, Spark, Polars and others call columns that have no names: V1, _c0, column_1.
+_NAMELESS = re.compile(r"(v|x|c|f|col|column|field|var|attr|feature)?\d+")
 
 
 class Roles(NamedTuple):
@@ -33,120 +40,142 @@ class Roles(NamedTuple):
     names: tuple[str, ...] = ()
 
 
-def _plain(name: str) -> str:
-    return re.sub(r"[\W_]+", "", name.casefold())
-
-
-def is_index_name(name: str) -> bool:
-    """Whether pandas or R would give this name to the numbering of a table's lines."""
-    return _INDEX.fullmatch(_plain(name)) is not None
-
-
 def is_axis_name(name: str) -> bool:
-    return bool(_ROW.fullmatch(_plain(name)) or _COL.fullmatch(_plain(name)))
+    return bool(ROW.fullmatch(plain(name)) or COL.fullmatch(plain(name)))
 
 
 def are_familiar(names: Sequence[str]) -> bool:
     """Whether these words are far more likely a header than a record."""
-    plain = [_plain(name) for name in names]
-    if None not in _axes(plain):
+    keys = [plain(name) for name in names]
+    if None not in _axes(keys):
         return True
-    return sum(_ENTITY.fullmatch(name) is not None for name in plain) >= 2
+    return sum(ENTITY.fullmatch(name) is not None for name in keys) >= 2
 
 
-def _only(pattern: re.Pattern[str], plain: Sequence[str]) -> int | None:
-    found = [position for position, name in enumerate(plain) if pattern.fullmatch(name)]
+def _only(pattern: re.Pattern[str], keys: Sequence[str]) -> int | None:
+    found = [position for position, name in enumerate(keys) if pattern.fullmatch(name)]
     return found[0] if len(found) == 1 else None
 
 
-def _axes(plain: list[str]) -> tuple[int | None, int | None]:
+def _axes(keys: list[str]) -> tuple[int | None, int | None]:
     # Single letters count only in pairs: the c of a,b,c is no column id.
     for row, col in (("row", "col"), ("i", "j"), ("r", "c")):
-        if plain.count(row) == plain.count(col) == 1:
-            return plain.index(row), plain.index(col)
-    return _only(_ROW, plain), _only(_COL, plain)
+        if keys.count(row) == keys.count(col) == 1:
+            return keys.index(row), keys.index(col)
+    return _only(ROW, keys), _only(COL, keys)
 
 
-def listing(names: Sequence[str]) -> str:
-    shown = [name or "(unnamed)" for name in names[:12]]
-    return ", ".join(shown) + (f" and {len(names) - 12} more" if len(names) > 12 else "")
-
-
-def find_columns(wanted: Sequence[str], names: Sequence[str], where: str) -> tuple[int, ...]:
-    """The positions of the columns that a user lists, by name or by number from 1."""
-    folded = [name.strip().casefold() for name in names]
-    positions = []
-    for name in wanted:
-        found = [at for at, other in enumerate(names) if other == name]
-        found = found or [at for at, other in enumerate(folded) if other == name.casefold()]
-        if not found and name.isdecimal() and 1 <= int(name) <= len(names):
-            found = [int(name) - 1]
-        if len(found) != 1:
-            has = f"Its columns are {listing(names)}" if any(names) else "It has no header"
-            raise DataError(
-                f"{where} has {'more than one' if found else 'no'} column {name!r}. {has}. "
-                f"--columns takes names, or positions from 1 to {len(names)}."
-            )
-        positions.append(found[0])
-    if len(set(positions)) < len(positions):
-        raise DataError(f"{where}: --columns {','.join(wanted)} names one column twice.")
-    return tuple(positions)
-
-
-def choose_roles(names: Sequence[str], wanted: Sequence[str] | None, where: str) -> Roles:
+def choose_roles(
+    names: Sequence[str], wanted: Sequence[str] | None, where: str, sample: Sample = lambda _: ()
+) -> Roles:
     """Tells the columns apart, or asks. A table with no header has "" for every name."""
     positions: tuple[int, ...] | None
     if wanted:
         positions = find_columns(wanted, names, where)
     elif any(names):
-        positions = _by_name([_plain(name) for name in names])
+        positions = _by_name([plain(name) for name in names])
+        if positions and (doubt := _doubt(names, positions, sample)):
+            raise DataError(f"{where} has the columns {listing(names)}, and {doubt}")
     else:
         positions = tuple(range(len(names))) if len(names) in (2, 3) else None
     if positions is None:
-        raise DataError(_question(names, where))
-    return Roles(positions, tuple(_plain(names[at]) for at in positions) if any(names) else ())
+        raise DataError(_question(names, where, sample))
+    return Roles(positions, tuple(plain(names[at]) for at in positions) if any(names) else ())
 
 
-def _value_by_name(plain: list[str], has_axes: bool) -> int | None:
-    if (value := _only(_VALUE, plain)) is not None:
+def doubts_without_header(width: int, sample: Sample) -> tuple[str, ...]:
+    """Warnings about columns that were taken by position, where no name can confirm them."""
+    if width == 3 and look_like_times(sample(2)):
+        return (
+            "The third column looks like times, and is read as the values. Pass --columns 1,2 "
+            "to count each line as 1, or --columns 1,2,3 if it does hold the values.",
+        )
+    second = whole_numbers(sample(1))
+    has_own_label = _names_each_line(sample(0)) and not whole_numbers(sample(0))
+    if has_own_label and len(set(second)) < len(second) >= 10 and second != sorted(second):
+        return (
+            "Each of the first lines has a label of its own, as in a dense table, but is read as "
+            "one entry. Pass --format dense if it is an observation, or else --columns "
+            f"{','.join('123'[:width])}.",
+        )
+    return ()
+
+
+def _names_each_line(cells: Sequence[object]) -> bool:
+    return len(set(cells)) == len(cells) > 1
+
+
+def _doubt(names: Sequence[str], positions: tuple[int, ...], sample: Sample) -> str | None:
+    """Why columns that took their roles by position may be something else, with each mend."""
+    row, col, *value = (names[at] for at in positions)
+    if value and (names_amounts(value[0]) or plain(value[0]) in ("x", "v")):
+        return None
+    pairs, every = _flag(names, positions[:2]), _flag(names, positions)
+    if value and (is_id_name(value[0]) or ENTITY.fullmatch(plain(value[0]))):
+        return _which(names)
+    if value and (names_times(value[0]) or look_like_times(sample(positions[2]))):
+        return (
+            f"{value[0]} seems to hold times. Pass {pairs} to count each line as 1, "
+            f"or {every} if it does hold the values."
+        )
+    if names_things(col) or is_axis_name(col) or ENTITY.fullmatch(plain(col)):
+        return None
+    stems = [re.sub(r"\d+$", "#", plain(name)) for name in (row, col, *value)]
+    is_series = value and stems[1] == stems[2] and stems[1].endswith("#")
+    if is_series and not (stems[0] == stems[1] and _NAMELESS.fullmatch(plain(row))):
+        dense = True
+    elif _NAMELESS.fullmatch(plain(col)) or not _names_each_line(first := sample(positions[0])):
+        dense = False
+    else:
+        is_labelled = names_things(row) or not whole_numbers(first)
+        dense = is_labelled and bool(whole_numbers(sample(positions[1])))
+    if not dense:
+        return None
+    return (
+        f"may be a dense table. Pass --format dense if each line is one observation, "
+        f"or {every} if it is one entry."
+    )
+
+
+def _flag(names: Sequence[str], positions: Sequence[int]) -> str:
+    """By name, unless a shell or --columns would take a name apart."""
+    chosen = [names[at] for at in positions]
+    if not all(re.fullmatch(r"[^\W\d][\w.]*", name) and names.count(name) == 1 for name in chosen):
+        chosen = [str(at + 1) for at in positions]
+    return f"--columns {','.join(chosen)}"
+
+
+def _value_by_name(keys: list[str], has_axes: bool) -> int | None:
+    if (value := _only(VALUE, keys)) is not None:
         return value
-    if (value := _only(_QUANTITY, plain)) is None and has_axes:
-        return _only(re.compile("x|v"), plain)
+    if (value := _only(QUANTITY, keys)) is None and has_axes:
+        return _only(re.compile("x|v"), keys)
     return value
 
 
-def _by_name(plain: list[str]) -> tuple[int, ...] | None:
+def _by_name(keys: list[str]) -> tuple[int, ...] | None:
     """Known names take their roles, and the other columns take the rest in order."""
-    row, col = _axes(plain)
+    row, col = _axes(keys)
     has_axes = row is not None and col is not None
-    value = _value_by_name(plain, has_axes)
+    value = _value_by_name(keys, has_axes)
     if row is not None and col is not None and value is not None:
         return row, col, value
-    if value not in (None, len(plain) - 1) and not (
-        are_familiar(plain) or _VALUE.fullmatch(plain[value or 0])
+    if value not in (None, len(keys) - 1) and not (
+        are_familiar(keys) or VALUE.fullmatch(keys[value or 0])
     ):
         # It may be a title, such as "Word count matrix".
         return None
-    rest = [position for position in range(len(plain)) if position not in (row, col, value)]
-    index = [at for at in rest if _INDEX.fullmatch(plain[at]) or (at, plain[at]) == (0, "index")]
-    if has_axes or len(plain) - len(index) >= 3:
+    rest = [position for position in range(len(keys)) if position not in (row, col, value)]
+    index = [at for at in rest if is_index_name(keys[at]) or (at, keys[at]) == (0, "index")]
+    if has_axes or len(keys) - len(index) >= 3:
         rest = [position for position in rest if position not in index]
-    elif index and (value is None or len(plain) > 3 or (row is None and col is None and index[0])):
+    elif index and (value is None or len(keys) > 3 or (row is None and col is None and index[0])):
         # Beside two other columns, an index may be the row ids or a mere numbering.
         return None
     chosen = [role if role is not None or not rest else rest.pop(0) for role in (row, col, value)]
     if rest or None in chosen[:2]:
         return None
-    positions = tuple(position for position in chosen if position is not None)
-    guessed = value is None and len(positions) == 3
-    return None if guessed and not _could_be_triplet([plain[at] for at in positions]) else positions
-
-
-def _could_be_triplet(plain: list[str]) -> bool:
-    """Rules out user,item,timestamp and n,user,item, and a dense gene,sample1,sample2."""
-    row, col, value = (re.sub(r"\d+$", "#", name) for name in plain)
-    is_no_quantity = _TIME.fullmatch(plain[2]) or _ENTITY.fullmatch(plain[2])
-    return not is_no_quantity and not (col == value != row and col.endswith("#"))
+    return tuple(position for position in chosen if position is not None)
 
 
 def disagreement(one: Roles, other: Roles) -> str | None:
@@ -161,21 +190,33 @@ def disagreement(one: Roles, other: Roles) -> str | None:
     return None
 
 
-def _question(names: Sequence[str], where: str) -> str:
+def _question(names: Sequence[str], where: str, sample: Sample) -> str:
     if len(names) < 2:
         return (
             f"{where} has one column, but an entry needs a row and a column id. "
             "Check --format and --delimiter."
         )
     if any(names):
-        named = [name for name in names if not is_index_name(name)]
-        has, example = f"the columns {listing(names)}", ",".join(named[:3])
-    else:
-        has, example = f"{len(names)} columns and no header", "1,2,3"
+        return f"{where} has the columns {listing(names)}, and {_which(names)}"
+    is_log = len(names) == 4 and look_like_times(sample(3)) and not look_like_times(sample(2))
+    return f"{where} has {len(names)} columns and no header, and {_which(names, is_log)}"
+
+
+def _which(names: Sequence[str], first_three: bool = False) -> str:
+    """People paste an example as it stands, so there is none unless the table points to it."""
+    amounts = [at for at, name in enumerate(names) if names_amounts(name)]
+    rest = [
+        at
+        for at, name in enumerate(names)
+        if at not in amounts and not (is_index_name(name) or names_times(name) or name == "id")
+    ]
+    ids = [at for at in rest if names_things(names[at]) or is_axis_name(names[at])]
+    is_clear = len(ids) == 2 and len(amounts) < 2 and (amounts or ids == rest)
+    likely = range(3) if first_three else ids + amounts if is_clear else ()
+    example = f" (such as {_flag(names, likely)})" if likely else ""
     return (
-        f"{where} has {has}, and it is not clear which hold the entries. Name them with "
-        f"--columns ROW,COL,VALUE (such as --columns {example}), or pass --format dense "
-        "if each line is one observation."
+        f"it is not clear which hold the entries. Name them with --columns ROW,COL,VALUE{example}"
+        ", or pass --format dense if each line is one observation."
     )
 
 

@@ -3,14 +3,23 @@
 from __future__ import annotations
 
 import codecs
+import re
 from dataclasses import dataclass
+from typing import Literal, get_args
 
 from beam_sketch.core.errors import OptionError
 
-FORMATS = ("parquet", "mtx", "csv", "uci", "svmlight", "npz", "npy", "dense")
+Format = Literal["parquet", "mtx", "csv", "uci", "svmlight", "npz", "npy", "hdf5", "dense"]
+Ids = Literal["integer", "text", "integer,text", "text,integer", "integer,integer", "text,text"]
+DecimalMark = Literal[".", ","]
+Quoting = Literal["double", "backslash", "none"]
+Combine = Literal["add", "columns", "rows"]
+
+FORMATS = get_args(Format)
 ID_KINDS = ("integer", "text")
 
-_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " "}
+_CHOICES = {"format": FORMATS, "quoting": get_args(Quoting), "combine": get_args(Combine)}
+_DELIMITER_NAMES = {"tab": "\t", "\\t": "\t", "space": " ", "ctrl-a": "\x01", "^a": "\x01"}
 
 
 @dataclass(frozen=True)
@@ -20,33 +29,52 @@ class ReadOptions:
     Attributes:
         format: one of `FORMATS`.
         columns: the row, column and (optionally) value columns of a table, by name or by
-            position from 1. For a dense table, the columns to read.
+            position from 1. For a dense table, the columns to read, with ranges such as "3-".
         transpose: swap rows and columns. The other options describe the file, before the swap.
         skip_invalid: drop and count bad records instead of failing.
         ids: "integer" or "text", or one for rows and one for columns, as in "text,integer".
         header: whether the first line of a delimited file names its columns.
-        delimiter: one character, "::", "tab", or "space" for runs of spaces and tabs.
+        delimiter: its characters, "tab", "ctrl-a", or "space" for runs of spaces and tabs.
         decimal: the decimal mark of a delimited file, "." or ",".
         encoding: the encoding of a text file that has no byte-order mark.
+        quoting: how a quoted cell holds a quote: "double" as in RFC 4180, or "backslash" as from
+            Spark. With "none", a quote is a character like any other.
+        skip_lines: how many lines to pass over at the top of each text file. 0 says that the
+            first line is no line of counts.
+        symmetric: whether each record of a delimited file also stands for its mirror image.
+        combine: how several matrices make one: "add" them, or number their "columns" (side by
+            side) or their "rows" on.
+        layer: of an HDF5 file: an AnnData layer, "X" or "raw", or a Cell Ranger genome.
+        all_files: also read what is left out as a copy, an old version or a sketch of the input.
     """
 
-    format: str | None = None
+    format: Format | None = None
     columns: tuple[str, ...] | None = None
     transpose: bool = False
     skip_invalid: bool = False
-    ids: str | None = None
+    ids: Ids | None = None
     header: bool | None = None
     delimiter: str | None = None
-    decimal: str | None = None
+    decimal: DecimalMark | None = None
     encoding: str | None = None
+    quoting: Quoting | None = None
+    skip_lines: int | None = None
+    symmetric: bool | None = None
+    combine: Combine | None = None
+    layer: str | None = None
+    all_files: bool = False
 
     def __post_init__(self) -> None:
-        if self.format is not None and self.format not in FORMATS:
-            raise OptionError(f"--format must be one of {', '.join(FORMATS)}, not {self.format!r}.")
+        for name, choices in _CHOICES.items():
+            if (given := getattr(self, name)) not in (None, *choices):
+                raise OptionError(f"--{name} must be one of {', '.join(choices)}, not {given!r}.")
         if self.decimal not in (None, ".", ","):
             raise OptionError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
-        if self.header not in (None, True, False):
-            raise OptionError(f"header must be True, False or None, not {self.header!r}.")
+        for name in ("header", "symmetric"):
+            if (given := getattr(self, name)) not in (None, True, False):
+                raise OptionError(f"{name} must be True, False or None, not {given!r}.")
+        if (lines := self.skip_lines) is not None and (type(lines) is not int or lines < 0):
+            raise OptionError(f"--skip-lines must be a whole number from 0, not {lines!r}.")
         for name, normalise in (
             ("columns", self._normal_columns),
             ("ids", _normal_ids),
@@ -87,10 +115,15 @@ def _normal_ids(given: str) -> str:
 
 
 def _normal_delimiter(given: str) -> str:
-    mark = _DELIMITER_NAMES.get(given, given)
-    if mark == "::" or (len(mark) == 1 and mark.isascii() and mark not in '"\r\n\0'):
+    mark = _DELIMITER_NAMES.get(given.lower(), given)
+    if re.fullmatch(r"\\(x[0-9a-fA-F]{2}|u[0-9a-fA-F]{4}|[0-3][0-7]{2})", mark):
+        mark = codecs.decode(mark, "unicode_escape")
+    # A word such as "comma" is more likely a mistaken name than a delimiter.
+    if 0 < len(mark) <= 8 and not set(mark) & set('"\r\n\0') and not re.fullmatch(r"\w\w+", mark):
         return mark
-    raise OptionError(f"--delimiter must be one ASCII character, ::, tab or space, not {given!r}.")
+    raise OptionError(
+        f"--delimiter must be the characters between cells, tab, space or ctrl-a, not {given!r}."
+    )
 
 
 def _normal_encoding(given: str) -> str:

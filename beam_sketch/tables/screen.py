@@ -22,11 +22,19 @@ class Screen:
     def __init__(self, place: Callable[[int], str], skip_invalid: bool | None) -> None:
         self.place, self.skip_invalid = place, skip_invalid
         self._faults: list[tuple[NDArray[np.bool_], Callable[[int], str]]] = []
+        self._advises = skip_invalid is not None
 
-    def reject(self, bad: NDArray[np.bool_], cause: Callable[[int], str]) -> None:
-        """Marks records as bad. `cause` gives whole sentences about the one at an index."""
+    def reject(
+        self, bad: NDArray[np.bool_], cause: Callable[[int], str], *, stray: bool = True
+    ) -> None:
+        """Marks records as bad. `cause` gives whole sentences about the one at an index.
+
+        Dropping is advised for `stray` faults alone. Others suggest that the file is read the
+        wrong way, and so does a fault in every record.
+        """
         if bad.any():
             self._faults.append((bad, cause))
+            self._advises &= stray and not (len(bad) > 1 and bad.all())
 
     def narrowed(self, indices: NDArray[np.intp]) -> Screen:
         """A screen for the records at these indices, which must include every bad one."""
@@ -40,7 +48,7 @@ class Screen:
         if self._faults and not self.skip_invalid:
             bad, cause = min(self._faults, key=lambda fault: int(fault[0].argmax()))
             index = int(bad.argmax())
-            mend = "" if self.skip_invalid is None else " --skip-invalid drops such records."
+            mend = " --skip-invalid drops such records." if self._advises else ""
             raise DataError(f"{self.place(index)}: {cause(index)}{mend}")
 
     def passed(self, block: Block) -> Block:

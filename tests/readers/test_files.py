@@ -132,7 +132,6 @@ def test_a_wrong_gzip_checksum(tmp_path):
 @pytest.mark.parametrize(
     ("content", "cause"),
     [
-        (b"\x89HDF\r\n", "HDF5"),
         (b'{"row": 1, "col": 2}\n', "JSON"),
         (b"<!DOCTYPE html>\n", "HTML"),
         (bytes(range(256)), "binary data"),
