@@ -13,14 +13,14 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from beam_sketch.core.blocks import MAX_ID, Block
+from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import open_raw
 from beam_sketch.tables import splits
 from beam_sketch.tables.arrow_entries import check_types, is_text_type, to_block
-from beam_sketch.tables.column_roles import Roles, choose_roles, is_axis_name, partition_of
+from beam_sketch.tables.partitions import choose_with_partition, is_label, repeated
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.tables.screen import Screen
 from beam_sketch.tables.splits import Split
@@ -30,7 +30,6 @@ _BUFFER_BYTES = 3 << 20
 # The footer does not tell how long labels are, so text is read in sips, up to this size of batch.
 _TEXT_BATCH_BYTES = 16 << 20
 _SIP_RECORDS = 4096
-_NULL_PARTITION = "__HIVE_DEFAULT_PARTITION__"
 
 
 @contextlib.contextmanager
@@ -173,7 +172,7 @@ class ParquetSplit(RowGroups):
                 if name in spared:
                     columns.append(np.broadcast_to(spared[name], batch.num_rows))
                 elif name in constants:
-                    columns.append(_repeated(constants[name], batch.num_rows))
+                    columns.append(repeated(constants[name], batch.num_rows))
                 else:
                     columns.append(batch.column(name))
             place = functools.partial(self.place, group, done)
@@ -208,49 +207,18 @@ def _statistics(reader: pq.ParquetFile, group: int, name: str) -> tuple[Any, pa.
     return found if usable else None, reader.schema_arrow.field(name).type
 
 
-def _repeated(cell: str, count: int) -> pa.Array:
-    return pa.repeat(pa.scalar(None if cell == _NULL_PARTITION else cell, pa.string()), count)
-
-
-def _is_label(cell: str) -> bool:
-    if cell == _NULL_PARTITION:
-        return False
-    digits = cell.removeprefix("-")
-    if not (digits.isascii() and digits.isdigit()):
-        return True
-    return int(digits) > MAX_ID or digits != str(int(digits))
-
-
-def _choose(
-    stored: list[str], keys: list[str], file: InputFile, options: ReadOptions
-) -> tuple[Roles, list[str]]:
-    """A partition key counts as a column when it is asked for, or may hold what the file lacks."""
-    if options.columns is None and (len(stored) >= 3 or sum(map(is_axis_name, stored)) == 2):
-        keys = list(filter(is_axis_name, keys))
-    elif options.columns is None and keys and not any(map(is_axis_name, keys)):
-        raise DataError(
-            f"{file.path} has the columns {', '.join(stored)}, and its folders give "
-            f"{', '.join(keys)}. Say which hold the entries with --columns ROW,COL,VALUE."
-        )
-    elif options.columns is None:
-        keys = list(filter(is_axis_name, keys))
-    names = stored + keys
-    roles = choose_roles(names, options.columns, file.path)
-    return roles, [names[position] for position in roles.positions]
-
-
 def split_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
     if not file.size or not footer(file).num_rows:
         return []
     schema = schema_of(file)
+    roles, names, constants, warnings = choose_with_partition(schema.names, file.path, options)
     partition = {
-        key: cell for key, cell in partition_of(file.path).items() if key not in schema.names
+        name: cell for name, cell in zip(names, constants, strict=True) if cell is not None
     }
-    roles, names = _choose(schema.names, list(partition), file, options)
     if any(schema.names.count(name) > 1 for name in names):
         raise DataError(f"{file.path} has two columns of one name. Rename one of them.")
     fields = [
-        pa.field(name, pa.string() if _is_label(partition[name]) else pa.int64())
+        pa.field(name, pa.string() if is_label(partition[name]) else pa.int64())
         if name in partition
         else schema.field(name)
         for name in names
@@ -261,6 +229,8 @@ def split_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
             options=options,
             text=check_types(fields, file.path),
             roles=roles,
+            column_names=names,
+            warnings=warnings,
             names=tuple(names),
             partition=tuple((name, partition[name]) for name in names if name in partition),
             size=run.size,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import functools
 import glob
 import os
 import re
@@ -12,43 +13,170 @@ from typing import Any
 from beam_sketch.core.errors import DataError, MissingFileError
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile, StoredPart, file_at, remote_matches
-from beam_sketch.store.manifest import MANIFEST, read_manifest
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.readers.file_sets.listing import Listing, common_folder, sketch_folder_of
+from beam_sketch.store.manifest import MANIFEST, PART_NAME, read_manifest
 
+TENX_LABELS = re.compile(r"(^|[._-])(barcodes|features|genes)\.tsv(\.gz)?$")
 _TENX_MATRIX = re.compile(r"matrix\.mtx(\.gz)?")
-_TENX_LABELS = re.compile(r"(^|[._-])(barcodes|features|genes)\.tsv(\.gz)?$")
 _NOT_DATA = re.compile(r"^[._]|\.(crc|md)$|_\$folder\$$|^(readme|licen[cs]e)(\.txt)?$", re.I)
+_MODEL = "_model.json"
+# The names in a folder, each with its file or its own tree if a remote listing gave that already.
+# Those of subfolders end in a slash.
+Tree = dict[str, Any]
 
 
-def find_files(patterns: Sequence[str], options: ReadOptions) -> list[InputFile]:
-    """Each file once: in the order of the patterns, and by name within a pattern."""
+def match_patterns(patterns: Sequence[str], exclude: Sequence[str] = ()) -> Listing:
+    """Each file once: in the order of the patterns, and by name within a pattern.
+
+    A folder or a wildcard does not lead into the paths of `exclude`.
+    """
+    finder = _Finder(exclude)
     found: dict[str, InputFile] = {}
     for pattern in map(os.fspath, patterns):
+        own = len(finder.listing.own_output)
         try:
-            files = _matches(pattern.removeprefix("file://"))
+            files = finder.matches(pattern.removeprefix("file://"))
         except PermissionError as error:
             raise DataError(f"cannot read {error.filename}: permission denied.") from None
         if not files:
-            raise MissingFileError(f"no input file matches {pattern}. Check the path.")
+            but = " but the job's own output" * (len(finder.listing.own_output) > own)
+            but = but or " but a model, which is no matrix" * (
+                "a model" in finder.listing.left.values()
+            )
+            raise MissingFileError(f"no input file matches {pattern}{but}. Check the path.")
         for file in files:
-            remote = filesystem.is_remote(file.path)
-            found.setdefault(file.path if remote else os.path.realpath(file.path), file)
-    return [replace(file, index=index) for index, file in enumerate(found.values())]
+            found.setdefault(finder.real(file.path), file)
+    listing = finder.listing
+    listing.files = list(found.values())
+    for file in listing.files if listing.left else ():
+        listing.left.pop(file.path, None)
+    listing.root = common_folder(sketch_folder_of(file) or file.path for file in listing.files)
+    return listing
 
 
-def _matches(pattern: str) -> list[InputFile]:
-    # A name that exists is taken literally, whatever brackets it holds.
-    if literal := file_at(pattern):
-        return [literal]
-    if files := _folder_files(pattern):
-        return files
-    if not filesystem.is_remote(pattern):
-        pattern = os.path.expanduser(pattern)
-    files = []
-    for path, file in sorted(_glob(pattern), key=lambda match: match[0]):
-        if _is_data(path) and not _is_below_hidden(path, pattern):
-            files += [file] if file else _folder_files(path)
-    return _without_tenx_labels(files)
+def is_data(name: str) -> bool:
+    return not (_is_hidden_folder(name) if name.endswith("/") else _NOT_DATA.search(name))
+
+
+def _is_hidden_folder(name: str) -> bool:
+    return name.startswith((".", "_")) and "=" not in name
+
+
+def _is_below_hidden(path: str, pattern: str) -> bool:
+    """Whether a wildcard led into a folder such as Spark's `_temporary`."""
+    hidden = list(filter(_is_hidden_folder, path.split("/")[:-1]))
+    spelled_out = pattern.split("/") if hidden else []
+    return any(name not in spelled_out and glob.escape(name) not in spelled_out for name in hidden)
+
+
+def _is_within(path: str, folder: str) -> bool:
+    return path == folder or path.startswith((folder + "/", folder + os.sep))
+
+
+class _Finder:
+    def __init__(self, exclude: Sequence[str]) -> None:
+        self.listing = Listing()
+        self._real_folder = functools.cache(os.path.realpath)
+        self._outputs = [self.real(filesystem.absolute(path)) for path in exclude]
+        self._shunned: list[str] = []
+
+    def real(self, path: str) -> str:
+        """One spelling for each file or folder."""
+        if filesystem.is_remote(path):
+            return path.rstrip("/")
+        folder, name = os.path.split(path)
+        if name in ("", ".", "..") or os.path.islink(path):
+            return os.path.realpath(path)
+        return os.path.join(self._real_folder(folder), name)
+
+    def matches(self, pattern: str) -> list[InputFile]:
+        # A name that exists is taken literally, whatever brackets it holds.
+        if literal := file_at(pattern):
+            return [literal]
+        self._start_at(pattern)
+        if files := list(self._folder(pattern, set())):
+            return files
+        if not filesystem.is_remote(pattern):
+            pattern = os.path.expanduser(pattern)
+        self._start_at(os.path.dirname(re.split(r"[*?[]", pattern)[0]))
+        for path, file in sorted(_glob(pattern), key=lambda match: match[0]):
+            name = os.path.basename(path.rstrip("/"))
+            if is_data(name) and not _is_below_hidden(path, pattern) and not self._is_own(path):
+                files += [file] if file else self._folder(path, set())
+        return self._without_own_parts(files)
+
+    def _start_at(self, folder: str) -> None:
+        """An output that holds the input, as with `-o .`, is not passed over as a whole."""
+        start = self.real(folder) if self._outputs else ""
+        self._shunned = [output for output in self._outputs if not _is_within(start, output)]
+
+    def _is_own(self, path: str) -> bool:
+        real = self.real(path) if self._shunned else ""
+        own = next((output for output in self._shunned if _is_within(real, output)), None)
+        if own and own not in self.listing.own_output:
+            self.listing.own_output.append(own)
+        return own is not None
+
+    def _without_own_parts(self, files: list[InputFile]) -> list[InputFile]:
+        """Data among which the job writes its parts, without those of its last run."""
+        others = [
+            file
+            for file in files
+            if (folder := sketch_folder_of(file)) is None or self.real(folder) not in self._outputs
+        ]
+        return others or files
+
+    def _folder(
+        self, folder: str, visited: set[str], tree: Tree | None = None
+    ) -> Iterator[InputFile]:
+        if (real := self.real(folder)) in visited:
+            return
+        visited.add(real)
+        tree = _tree(folder) if tree is None else tree
+        names = sorted(filter(is_data, tree))
+        if _MODEL in tree and real not in self._outputs:
+            self.listing.left[folder] = "a model"
+            return
+        if MANIFEST in tree:
+            names = [name for name in names if not PART_NAME.fullmatch(name)]
+            if not (real in self._outputs and names and _is_made_from(folder, names)):
+                self._leave(folder, names, "beside a sketch")
+                yield from _sketch_parts(folder)
+                return
+        if any(map(_TENX_MATRIX.fullmatch, names)) and any(map(TENX_LABELS.search, names)):
+            others = [n for n in names if not (_TENX_MATRIX.fullmatch(n) or TENX_LABELS.search(n))]
+            self._leave(folder, others, "beside a 10x matrix")
+            names = sorted(set(names) - set(others))
+        for name in names:
+            path = filesystem.join(folder, name.rstrip("/"))
+            if self._is_own(path):
+                continue
+            if name.endswith("/"):
+                yield from self._folder(path, visited, tree[name])
+            elif file := tree[name] or file_at(path):
+                yield file
+            else:
+                raise MissingFileError(f"{path} is a link to nothing. Mend or remove it.")
+
+    def _leave(self, folder: str, names: list[str], reason: str) -> None:
+        for path in (filesystem.join(folder, name.rstrip("/")) for name in names):
+            if not self._is_own(path):
+                self.listing.left[path] = reason
+
+
+def _is_made_from(folder: str, names: list[str]) -> bool:
+    """Whether the sketch in a folder is one of the data beside it, and so is not itself meant."""
+    try:
+        stored = read_manifest(folder).get("input")
+    except DataError:
+        return True
+    if not stored:
+        raise DataError(
+            f"{folder} is both the input and the output, and holds {names[0]} beside a sketch. "
+            "Write to another folder, and name as input either the data's files or the sketch."
+        )
+    held = {name.rstrip("/") for name in names}
+    return not stored["sketches"] and any(held & set(name.split("/")) for name in stored["taken"])
 
 
 def _glob(pattern: str) -> Iterator[tuple[str, InputFile | None]]:
@@ -66,83 +194,21 @@ def _glob(pattern: str) -> Iterator[tuple[str, InputFile | None]]:
             yield from ((folder, None) for folder in folders)
 
 
-def _is_data(path: str) -> bool:
-    return not _NOT_DATA.search(os.path.basename(path.rstrip("/")))
-
-
-def _is_hidden_folder(name: str) -> bool:
-    return name.startswith((".", "_")) and "=" not in name
-
-
-def _is_below_hidden(path: str, pattern: str) -> bool:
-    """Whether a wildcard led into a folder such as Spark's `_temporary`."""
-    spelled_out = pattern.split("/")
-    return any(_is_hidden_folder(name) and name not in spelled_out for name in path.split("/")[:-1])
-
-
-def _folder_files(folder: str) -> list[InputFile]:
+def _tree(folder: str) -> Tree:
     if not filesystem.is_remote(folder):
-        return list(_walk_local(folder, set())) if os.path.isdir(folder) else []
+        if not os.path.isdir(folder):
+            return {}
+        with os.scandir(folder) as entries:
+            return {entry.name + "/" * entry.is_dir(): None for entry in entries}
     prefix = folder.rstrip("/")
-    tree: dict[str, Any] = {}
+    tree: Tree = {}
     for file in remote_matches(glob.escape(prefix) + "/**"):
         *parents, name = file.path[len(prefix) + 1 :].split("/")
         branch = tree
         for parent in parents:
             branch = branch.setdefault(parent + "/", {})
         branch[name] = file
-    return list(_walk_remote(prefix, tree))
-
-
-def _walk_local(folder: str, visited: set[str]) -> Iterator[InputFile]:
-    if (real := os.path.realpath(folder)) in visited:
-        return
-    visited.add(real)
-    with os.scandir(folder) as entries:
-        names = [entry.name + "/" * entry.is_dir() for entry in entries]
-    if MANIFEST in names:
-        yield from _sketch_parts(folder)
-        return
-    for name in _wanted(names):
-        path = os.path.join(folder, name.rstrip("/"))
-        if name.endswith("/"):
-            yield from _walk_local(path, visited)
-        elif file := file_at(path):
-            yield file
-        else:
-            raise MissingFileError(f"{path} is a link to nothing. Mend or remove it.")
-
-
-def _walk_remote(folder: str, tree: dict[str, Any]) -> Iterator[InputFile]:
-    if MANIFEST in tree:
-        yield from _sketch_parts(folder)
-        return
-    for name in _wanted(list(tree)):
-        if name.endswith("/"):
-            yield from _walk_remote(f"{folder}/{name[:-1]}", tree[name])
-        else:
-            yield tree[name]
-
-
-def _wanted(names: list[str]) -> list[str]:
-    """The names in a folder that hold entries. Those of subfolders end in a slash."""
-    has_labels = any(_TENX_LABELS.search(name) for name in names)
-    if has_labels and (matrices := list(filter(_TENX_MATRIX.fullmatch, names))):
-        # An unpacked copy often lies beside the original.
-        return [max(matrices)]
-    if any(".mtx" in name for name in names):
-        names = [name for name in names if not _TENX_LABELS.search(name)]
-    return sorted(
-        name
-        for name in names
-        if (not _is_hidden_folder(name) if name.endswith("/") else _is_data(name))
-    )
-
-
-def _without_tenx_labels(files: list[InputFile]) -> list[InputFile]:
-    if any(".mtx" in os.path.basename(file.path) for file in files):
-        return [file for file in files if not _TENX_LABELS.search(os.path.basename(file.path))]
-    return files
+    return tree
 
 
 def _sketch_parts(folder: str) -> Iterator[InputFile]:

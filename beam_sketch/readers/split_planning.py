@@ -11,12 +11,13 @@ from threading import Event
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.readers.detect import detect_format
-from beam_sketch.readers.patterns import find_files
+from beam_sketch.readers.file_sets.description import describe
+from beam_sketch.readers.file_sets.listing import Listing
+from beam_sketch.readers.file_sets.selection import list_input
+from beam_sketch.readers.reading import announce
 from beam_sketch.tables.column_roles import disagreement
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.tables.splits import Split
-
-__all__ = ["InputFile", "find_files", "plan_splits", "settle", "split_file", "survey"]
 
 # Each format's module, and the function in it that splits a file. A job imports only its own.
 _READERS = {
@@ -36,6 +37,10 @@ _TABLES = ("parquet", "csv", "dense csv", "dense parquet")
 _READ_AHEAD_BYTES = 4 << 20
 
 
+def find_files(patterns: Sequence[str], options: ReadOptions) -> list[InputFile]:
+    return list_input(patterns, options).files
+
+
 def split_file(file: InputFile, options: ReadOptions) -> list[Split]:
     """The pieces of a file, from its header or footer alone."""
     kind = "sketch" if file.part else detect_format(file, options)
@@ -45,7 +50,8 @@ def split_file(file: InputFile, options: ReadOptions) -> list[Split]:
             "Leave out --columns; --transpose swaps rows and columns."
         )
     module, function = _READERS[kind]
-    return getattr(importlib.import_module(f"{__package__}.{module}"), function)(file, options)
+    pieces = getattr(importlib.import_module(f"{__package__}.{module}"), function)(file, options)
+    return [split if split.format else replace(split, format=kind) for split in pieces]
 
 
 def survey(split: Split, abandoned: Event | None = None) -> Split:
@@ -57,7 +63,7 @@ def survey(split: Split, abandoned: Event | None = None) -> Split:
         raise
 
 
-def settle(splits: Iterable[Split]) -> list[Split]:
+def settle(splits: Iterable[Split], listing: Listing | None = None) -> list[Split]:
     """Checks declared counts, numbers lines on, and decides once whether ids are text."""
     ordered = sorted(splits, key=lambda split: (split.file.index, split.start))
     settled: list[Split] = []
@@ -72,15 +78,29 @@ def settle(splits: Iterable[Split]) -> list[Split]:
     )
     first_cols = itertools.accumulate((split.observations for split in settled), initial=0)
     most = max(sum(split.size for split in settled) // 2, _READ_AHEAD_BYTES)
-    return [
+    settled = [
         replace(split, text=text, first_col=first_col, alone=split.size > most)
         for split, first_col in zip(settled, first_cols, strict=False)
     ]
+    if listing is not None:
+        reading = describe(settled, listing)
+        settled[0] = replace(settled[0], reading=reading)
+        announce(reading)
+    return settled
 
 
-def plan_splits(patterns: Sequence[str], options: ReadOptions) -> list[Split]:
-    files = find_files(patterns, options)
-    return settle(survey(split) for file in files for split in split_file(file, options))
+def plan_file(file: InputFile, options: ReadOptions) -> list[Split]:
+    """One file on its own, as a stream meets it. Nothing is announced."""
+    return settle(map(survey, split_file(file, options)))
+
+
+def plan_splits(
+    patterns: Sequence[str], options: ReadOptions, exclude: Sequence[str] = ()
+) -> list[Split]:
+    """What `ReadMatrix` gives, planned in this process."""
+    listing = list_input(patterns, options, exclude)
+    pieces = (split for file in listing.files for split in split_file(file, options))
+    return settle(map(survey, pieces), listing)
 
 
 def _check_tables_agree(splits: Sequence[Split]) -> None:

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from threading import Event
-from typing import Self
+from typing import TYPE_CHECKING, Self
 
 import numpy as np
 
@@ -15,7 +15,11 @@ from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import read_ahead
 from beam_sketch.tables.arrow_entries import labels_of_integers
 from beam_sketch.tables.column_roles import Roles
+from beam_sketch.tables.name_lists import NameList
 from beam_sketch.tables.read_options import ReadOptions
+
+if TYPE_CHECKING:
+    from beam_sketch.readers.reading import Reading
 
 # How much one split covers: bytes of a text or .npy file, or records of a Parquet file.
 SPLIT_BYTES = 32 << 20
@@ -39,6 +43,12 @@ class Split(Source):
         observations: how many columns it holds, where they have no ids but are numbered on.
         first_col: the number of the first of those.
         alone: it is most of the input, so a spare core can decode ahead of the caller.
+        format: the name of its format, for the line on how the input was read.
+        column_names: the row, column and value columns of a table, as the file spells them.
+        notes: short phrases for that line.
+        warnings: sentences on what may be misread, which name the mend but not the file.
+        name_lists: the names of the whole file's rows and columns.
+        reading: of the whole input. Only its first split has it.
     """
 
     file: InputFile
@@ -51,10 +61,21 @@ class Split(Source):
     observations: int = 0
     first_col: int = 0
     alone: bool = False
+    format: str = ""
+    column_names: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    name_lists: tuple[NameList | None, NameList | None] = (None, None)
+    reading: Reading | None = None
 
     @property
     def path(self) -> str:
         return self.file.path
+
+    @property
+    def files(self) -> tuple[InputFile, ...]:
+        """More than one where small files are packed into one split."""
+        return (self.file,)
 
     def read(self, spare_axis: int | None) -> Iterator[Block]:
         """The valid entries. The ids on `spare_axis` may be left out, as `Source` allows."""

@@ -15,23 +15,34 @@ from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine.monitor import count, report_progress
 from beam_sketch.engine.threads import Tasks, this_process
+from beam_sketch.files.filesystem import absolute
 from beam_sketch.readers import split_planning
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.readers.file_sets.listing import Listing
+from beam_sketch.readers.file_sets.selection import list_input
+from beam_sketch.tables.read_options import Combine, DecimalMark, Format, Ids, Quoting, ReadOptions
 from beam_sketch.tables.splits import Split
 
 Path = str | os.PathLike[str]
+# The key under which what was left out travels past the files, to be told with the reading.
+_LISTING = -1
 
 
 # Each step keys its output for the next: a Reshuffle would add three steps to build and start.
-def _find_files(_: bytes, patterns: list[str], options: ReadOptions) -> Iterator[tuple[int, Any]]:
-    files = split_planning.find_files(patterns, options)
-    count("files", len(files))
-    yield from enumerate(files)
+def _find_files(
+    _: bytes, patterns: list[str], options: ReadOptions, exclude: list[str]
+) -> Iterator[tuple[int, Any]]:
+    listing = list_input(patterns, options, exclude)
+    count("files", len(listing.files))
+    yield from enumerate(listing.files)
+    yield _LISTING, dataclasses.replace(listing, files=[])
 
 
 def _split(keyed: tuple[int, Iterable[Any]], options: ReadOptions) -> Iterator[tuple[int, Any]]:
-    for file in keyed[1]:
-        yield from enumerate(split_planning.split_file(file, options), start=keyed[0] << 24)
+    for item in keyed[1]:
+        if isinstance(item, Listing):
+            yield _LISTING, item
+        else:
+            yield from enumerate(split_planning.split_file(item, options), start=keyed[0] << 24)
 
 
 class _SurveySplitsFn(beam.DoFn):
@@ -43,6 +54,9 @@ class _SurveySplitsFn(beam.DoFn):
 
     def process(self, keyed: tuple[int, Iterable[Split]]) -> Iterator[tuple[int, Any]]:
         for split in keyed[1]:
+            if keyed[0] == _LISTING:
+                yield 0, split
+                continue
             survey = functools.partial(split_planning.survey, split, self._tasks.abandoned)
             for surveyed in self._tasks.start(survey, split):
                 yield 0, surveyed
@@ -52,8 +66,10 @@ class _SurveySplitsFn(beam.DoFn):
             yield beam.window.GlobalWindows.windowed_value_at_end_of_window((0, surveyed))
 
 
-def _settle(_: int, splits: Iterable[Split]) -> Iterator[tuple[int, Any]]:
-    settled = split_planning.settle(splits)
+def _settle(_: int, gathered: Iterable[Split | Listing]) -> Iterator[tuple[int, Any]]:
+    items = list(gathered)
+    (listing,) = (item for item in items if isinstance(item, Listing))
+    settled = split_planning.settle((item for item in items if isinstance(item, Split)), listing)
     count("splits", len(settled))
     size = sum(split.size for split in settled)
     count("input_bytes", size)
@@ -78,28 +94,42 @@ class ReadMatrix(beam.PTransform):
         transpose: swap rows and columns. Rows should be attributes, and columns observations.
         skip_invalid: drop and count bad records, instead of failing on the first.
         ids: "integer" or "text", or one for rows and one for columns, as in "text,integer".
-        header, delimiter, decimal, encoding: of a text file, where they cannot be told from it.
+        header, delimiter, decimal, encoding, quoting, skip_lines, symmetric: of a text file,
+            where they cannot be told from it.
+        combine: how several matrices make one: "add", "columns" (side by side) or "rows".
+        layer: of an HDF5 file: an AnnData layer, "X" or "raw", or a Cell Ranger genome.
+        all_files: also read what is left out as a copy, an old version or a sketch of the input.
+        exclude: what the job itself writes. A folder or a wildcard does not lead into it.
     """
 
     def __init__(
         self,
         pattern: Path | Sequence[Path],
         *,
-        format: str | None = None,
+        format: Format | None = None,
         columns: str | Sequence[str] | None = None,
         transpose: bool = False,
         skip_invalid: bool = False,
-        ids: str | None = None,
+        ids: Ids | None = None,
         header: bool | None = None,
         delimiter: str | None = None,
-        decimal: str | None = None,
+        decimal: DecimalMark | None = None,
         encoding: str | None = None,
+        quoting: Quoting | None = None,
+        skip_lines: int | None = None,
+        symmetric: bool | None = None,
+        combine: Combine | None = None,
+        layer: str | None = None,
+        all_files: bool = False,
+        exclude: Path | Sequence[Path | None] | None = None,
     ) -> None:
         super().__init__()
         patterns = [pattern] if isinstance(pattern, str | os.PathLike) else list(pattern)
         self._patterns = [os.fspath(pattern) for pattern in patterns]
         if not self._patterns or not all(self._patterns):
             raise OptionError("ReadMatrix needs a file, a folder or a glob, and got an empty one.")
+        excluded = [exclude] if isinstance(exclude, str | os.PathLike) else exclude or []
+        self._exclude = [path for path in excluded if path]
         self._options = ReadOptions(
             format=format,
             columns=columns,  # type: ignore[arg-type]
@@ -110,13 +140,22 @@ class ReadMatrix(beam.PTransform):
             delimiter=delimiter,
             decimal=decimal,
             encoding=encoding,
+            quoting=quoting,
+            skip_lines=skip_lines,
+            symmetric=symmetric,
+            combine=combine,
+            layer=layer,
+            all_files=all_files,
         )
 
     def expand(self, begin: Any) -> beam.PCollection:
+        patterns, exclude = (
+            list(map(absolute, paths)) for paths in (self._patterns, self._exclude)
+        )
         return (
             begin
             | beam.Impulse()
-            | "FindFiles" >> beam.FlatMap(_find_files, self._patterns, self._options)
+            | "FindFiles" >> beam.FlatMap(_find_files, patterns, self._options, exclude)
             | "SpreadFiles" >> beam.GroupByKey()
             | "Split" >> beam.FlatMap(_split, self._options)
             | "SpreadSurveys" >> beam.GroupByKey()

@@ -11,7 +11,9 @@ import pytest
 from beam_sketch.core.blocks import concatenate, is_text
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import hash_labels
-from beam_sketch.readers.split_planning import find_files, settle, split_file, survey
+from beam_sketch.readers import reading
+from beam_sketch.readers.file_sets.selection import list_input
+from beam_sketch.readers.split_planning import settle, split_file, survey
 from beam_sketch.tables import splits
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.text import lines
@@ -35,12 +37,17 @@ def cut_small(split, chunk=None):
         yield
 
 
-def plan(*paths, **options):
+def plan(*paths, exclude=(), **options):
     """The steps of planning, with the pickling and reordering of a shuffle in between."""
     options = ReadOptions(**options)
-    files = find_files([str(path) for path in paths], options)
-    surveyed = [survey(split) for file in files for split in split_file(file, options)]
-    return pickle.loads(pickle.dumps(settle(reversed(surveyed))))
+    listing = list_input([str(path) for path in paths], options, [str(path) for path in exclude])
+    surveyed = [survey(split) for file in listing.files for split in split_file(file, options)]
+    with mock.patch.object(reading, "listeners", [lambda _: None]):
+        return pickle.loads(pickle.dumps(settle(reversed(surveyed), listing)))
+
+
+def how_read(*paths, **options):
+    return reading.reading_of(plan(*paths, **options))
 
 
 def check_valid(block):

@@ -1,0 +1,46 @@
+"""What the settled splits of an input say about how it is read."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Sequence
+
+from beam_sketch.readers.file_sets.listing import Listing, sketch_folder_of
+from beam_sketch.readers.reading import LISTED_FILES, Reading
+from beam_sketch.tables.splits import Split
+
+
+def describe(splits: Sequence[Split], listing: Listing) -> Reading:
+    files = {file.index: file for split in splits for file in split.files}.values()
+    first = splits[0]
+    order = slice(None, None, -1 if first.options.transpose else 1)
+    columns = next((split.column_names for split in splits if split.column_names), ())
+    left = [(listing.name(path), reason) for path, reason in listing.left.items()]
+    return Reading(
+        formats=tuple(dict.fromkeys(split.format for split in splits)),
+        files=len(files),
+        taken=tuple(listing.name(file.path) for file in list(files)[:LISTED_FILES]),
+        files_left=len(left),
+        left=tuple(left[:LISTED_FILES]),
+        columns=columns[:2][order] + columns[2:],
+        text=first.text[order],  # type: ignore[arg-type]
+        transposed=first.options.transpose,
+        sketches=len(set(map(sketch_folder_of, files)) - {None}),
+        notes=tuple(dict.fromkeys(note for split in splits for note in split.notes))[:8],
+        warnings=(*listing.warnings, *_warnings(splits, listing)),
+        own_output=tuple(map(os.path.basename, listing.own_output)),
+    )
+
+
+def _warnings(splits: Sequence[Split], listing: Listing) -> list[str]:
+    """Each once, with the first file that it holds for."""
+    paths: dict[str, dict[str, None]] = {}
+    for split in splits:
+        for message in split.warnings:
+            paths.setdefault(message, {}).update(dict.fromkeys(file.path for file in split.files))
+    return [
+        listing.name(next(iter(among)))
+        + f" and {len(among) - 1:,} more" * (len(among) > 1)
+        + f": {message}"
+        for message, among in list(paths.items())[:LISTED_FILES]
+    ]

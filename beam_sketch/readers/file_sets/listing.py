@@ -1,0 +1,51 @@
+"""The files of an input: those that are taken, and those that are left out, with the reason."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Iterable
+from dataclasses import dataclass, field
+
+from beam_sketch.files.identity import InputFile
+from beam_sketch.store.manifest import PART_NAME
+
+
+@dataclass
+class Listing:
+    """Each step of finding the files narrows `files`, and says why.
+
+    Attributes:
+        left: the reason for each path that is not read.
+        own_output: the paths that were left out because the job writes them.
+        labels: for the path of a matrix, the files that may name its rows and columns.
+        root: the folder that holds the whole input. Names are shown from there.
+    """
+
+    files: list[InputFile] = field(default_factory=list)
+    left: dict[str, str] = field(default_factory=dict)
+    own_output: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)
+    labels: dict[str, tuple[InputFile, ...]] = field(default_factory=dict)
+    root: str = ""
+
+    def leave_out(self, reasons: dict[str, str]) -> None:
+        if reasons:
+            self.files = [file for file in self.files if file.path not in reasons]
+            self.left.update(reasons)
+
+    def name(self, path: str) -> str:
+        return path.removeprefix(self.root) or path
+
+
+def common_folder(paths: Iterable[str]) -> str:
+    """With its closing slash, or empty."""
+    start = os.path.commonprefix(list(paths))  # noqa: RUF071  (a URL is no path)
+    return start[: max(start.rfind("/"), start.rfind(os.sep)) + 1]
+
+
+def sketch_folder_of(file: InputFile) -> str | None:
+    """The stored sketch that a file is a part of, even if a glob led past its manifest."""
+    if file.part:
+        return file.part.folder
+    folder, name = os.path.split(file.path)
+    return folder if PART_NAME.fullmatch(name) else None

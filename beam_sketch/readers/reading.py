@@ -1,0 +1,145 @@
+"""How an input was read: one line for a person, a dict for a manifest, and the ids' names."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    import pyarrow as pa
+
+    from beam_sketch.readers.names import AxisNames
+
+# A manifest and the line list this many files, and count the rest.
+LISTED_FILES = 20
+_SHOWN_FILES = 3
+_COMBINED = {"add": "added up", "columns": "side by side", "rows": "one below the other"}
+
+# Each is called, from any thread, with the reading of an input that this process has planned.
+listeners: list[Callable[[Reading], None]] = []
+
+
+@dataclass(frozen=True, kw_only=True)
+class Reading:
+    """Rows and columns here are those of the matrix, after any transposing.
+
+    Attributes:
+        formats: of the files that were taken.
+        files, taken: how many were taken, and the names of the first.
+        files_left, left: how many were left out, and the first with the reason for each.
+        columns: which of a table's columns gave the row, the column and (if any) the value.
+        shape: as far as the files declare it.
+        text: whether the row ids and the column ids are text.
+        combined: how several files made one matrix: "add", "columns" or "rows".
+        sketches: how many stored sketches are in the input. A sketch of such an input says
+            nothing of its distance from the data that they came from.
+        own_output: what was left out because the job writes it. It is not stored, so that a
+            second run stores what the first did.
+    """
+
+    formats: tuple[str, ...]
+    files: int
+    taken: tuple[str, ...] = ()
+    files_left: int = 0
+    left: tuple[tuple[str, str], ...] = ()
+    columns: tuple[str, ...] = ()
+    shape: tuple[int | None, int | None] = (None, None)
+    text: tuple[bool, bool] = (False, False)
+    transposed: bool = False
+    combined: str | None = None
+    sketches: int = 0
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    own_output: tuple[str, ...] = ()
+    axis_names: tuple[AxisNames | None, AxisNames | None] = field(default=(None, None), repr=False)
+
+    def as_dict(self) -> dict[str, Any]:
+        """Plain JSON, with no path above the input."""
+        return {
+            "formats": list(self.formats),
+            "files": self.files,
+            "taken": list(self.taken),
+            "files_left": self.files_left,
+            "left": [{"name": name, "reason": reason} for name, reason in self.left],
+            "columns": dict(zip(("row", "col", "value"), self.columns, strict=False)),
+            "shape": list(self.shape),
+            "ids": ["text" if text else "integer" for text in self.text],
+            "transposed": self.transposed,
+            "combined": self.combined,
+            "sketches": self.sketches,
+            "notes": list(self.notes),
+            "warnings": list(self.warnings),
+        }
+
+    def line(self) -> str:
+        own = "".join(f"; left out {name} (this job's own)" for name in self.own_output)
+        return reading_line(self.as_dict()) + _printable(own)
+
+    def has_names(self, axis: int) -> bool:
+        return self.axis_names[axis] is not None
+
+    def names(self, axis: int, ids: Any = None) -> pa.Array | None:
+        """The names of integer ids on an axis (0 for rows), or of every id in order.
+
+        None if the input has none; a null for an id that it does not name. Each call reads the
+        names from the input's files.
+        """
+        names = self.axis_names[axis]
+        return None if names is None else names.of(ids)
+
+
+def reading_of(sources: Iterable[Any]) -> Reading | None:
+    """The reading that one of the splits of an input carries."""
+    return next(filter(None, (getattr(source, "reading", None) for source in sources)), None)
+
+
+def announce(reading: Reading) -> None:
+    """Tells the listeners. Where there is none, as in a library call, warnings are Python's."""
+    for listener in listeners:
+        listener(reading)
+    for message in () if listeners else reading.warnings:
+        warnings.warn(message, stacklevel=2)
+
+
+def reading_line(stored: Mapping[str, Any]) -> str:
+    """The line for what `Reading.as_dict` gave."""
+    notes = [*stored["notes"], *["transposed"] * stored["transposed"]]
+    clauses = [" and ".join(stored["formats"]) + (f" ({', '.join(notes)})" if notes else "")]
+    if columns := stored["columns"]:
+        roles = {"row": columns["row"], "column": columns["col"], "value": columns.get("value")}
+        clauses.append(", ".join(_role(role, name) for role, name in roles.items()))
+    clauses.append(_shape(stored["shape"], stored["ids"]))
+    files = f"{stored['files']:,} file{'s' * (stored['files'] != 1)}"
+    combined = f" {_COMBINED[stored['combined']]}" if stored["combined"] else ""
+    clauses.append(f"{files}{combined}: {_first(stored['taken'], stored['files'])}")
+    if stored["left"]:
+        left = [f"{file['name']} ({file['reason']})" for file in stored["left"]]
+        clauses.append(f"left out {_first(left, stored['files_left'])}")
+    return _printable("; ".join(clauses))
+
+
+def _role(role: str, name: str | None) -> str:
+    if name is None:
+        return "every value is 1"
+    return f"{role} = {'field ' * name.isdecimal()}{name}"
+
+
+def _shape(shape: list[int | None], ids: list[str]) -> str:
+    if shape == [None, None] and ids[0] == ids[1]:
+        return f"{ids[0]} ids, which give the shape"
+    return " x ".join(
+        f"{kind} ids" if size is None else f"{size:,}"
+        for size, kind in zip(shape, ids, strict=True)
+    )
+
+
+def _first(names: list[str], total: int) -> str:
+    shown = names[:_SHOWN_FILES]
+    return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
+
+
+def _printable(text: str) -> str:
+    """A name may hold a line break, or a terminal's escape."""
+    return "".join(mark if mark.isprintable() else repr(mark)[1:-1] for mark in text)
