@@ -108,7 +108,7 @@ def _candidates(stored: list[str], keys: list[str], path: str) -> list[int]:
         return own + axes + values
     if axes and any(stored):
         return own + axes
-    has_measure = names_amounts(stored[-1])
+    has_measure = len(stored[-1]) > 1 and names_amounts(stored[-1])
     if has_measure and len(stored) + len(ids) == 3:
         return ids + own
     if len(stored) == 2 and not ids and not has_measure:
