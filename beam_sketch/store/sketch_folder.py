@@ -10,11 +10,12 @@ from __future__ import annotations
 import json
 import os
 import re
+import uuid
 from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import Any
 
-from beam_sketch.core.errors import DataError, OutputExistsError
+from beam_sketch.core.errors import DataError, MissingFileError, OutputExistsError
 from beam_sketch.files import filesystem
 from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.manifest import (
@@ -32,7 +33,12 @@ _SCRATCH_NAME = re.compile(r"\.[0-9a-f]{32}\.tmp")
 
 @dataclass(frozen=True)
 class StagedPart:
-    """A part that is written but not yet in the sketch. `listing` is its line in the manifest."""
+    """A part that is written but not yet in the sketch.
+
+    Attributes:
+        listing: its line in the manifest.
+        path: where its bytes wait.
+    """
 
     folder: str
     index: int
@@ -40,6 +46,7 @@ class StagedPart:
     info: dict[str, Any]
     identical_records: int
     listing: dict[str, Any]
+    path: str
 
 
 def _exists_error(folder: str) -> OutputExistsError:
@@ -76,14 +83,23 @@ def _check_vacant(folder: str) -> None:
             )
 
 
-def stage_part(folder: str, part: SketchPart) -> StagedPart:
+def stage_part(folder: str, part: SketchPart, path: str | None = None) -> StagedPart:
     data = encode_part(part)
     digest = checksum(data)
     name = f"part-{part.index:05d}-{digest[:16]}.parquet"
-    with filesystem.replacing(filesystem.join(folder, STAGING, name)) as file:
+    path = path or filesystem.join(folder, STAGING, name)
+    with filesystem.replacing(path) as file:
         file.write(data)
     listing = {"name": name, "entries": len(part), "bytes": len(data), "sha256": digest}
-    return StagedPart(folder, part.index, part.parts, part.info, part.identical_records, listing)
+    facts = part.index, part.parts, part.info, part.identical_records
+    return StagedPart(folder, *facts, listing, path)
+
+
+def stage_pane(parent: str, part: SketchPart) -> StagedPart:
+    """For a part whose folder in `parent` has no name yet. A pane that the runner then drops
+    leaves just this hidden file.
+    """
+    return stage_part(parent, part, filesystem.join(parent, f".pane-{uuid.uuid4().hex}.tmp"))
 
 
 def commit(staged: Iterable[StagedPart], overwrite: bool) -> dict[str, Any]:
@@ -109,15 +125,15 @@ def commit(staged: Iterable[StagedPart], overwrite: bool) -> dict[str, Any]:
     except DataError:
         _clear_staging(staging, only=names)
         raise
+    moves = [(part.path, filesystem.join(folder, part.listing["name"])) for part in parts]
+    moves = [move for move in moves if _is_still_to_move(*move)]
 
     # Written before any part moves in, so that a full disk leaves none beside the old sketch.
     pending = filesystem.join(staging, f".{manifest['checksum'][:32]}.tmp")
     with filesystem.replacing(pending) as file:
         file.write(json.dumps(manifest, indent=2).encode() + b"\n")
-    for name in names:
-        source, target = filesystem.join(staging, name), filesystem.join(folder, name)
-        if filesystem.is_file(source) or not filesystem.is_file(target):
-            filesystem.move(source, target)
+    for source, target in moves:
+        filesystem.move(source, target)
     filesystem.move(pending, filesystem.join(folder, MANIFEST))
 
     listed_before = {part["name"] for part in old["parts"]} if old else set()
@@ -126,6 +142,17 @@ def commit(staged: Iterable[StagedPart], overwrite: bool) -> dict[str, Any]:
             filesystem.delete(filesystem.join(folder, name))
     _clear_staging(staging)
     return manifest
+
+
+def _is_still_to_move(source: str, target: str) -> bool:
+    if filesystem.is_file(source):
+        return True
+    if filesystem.is_file(target):
+        return False
+    raise MissingFileError(
+        f"cannot write {target}: the staged file {source} is gone. Every worker must see the same "
+        "output folder, and a restored job needs the panes of its last checkpoint to be there."
+    )
 
 
 def _old_manifest(folder: str) -> dict[str, Any] | None:

@@ -3,35 +3,54 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import trigger, window
 
-from beam_sketch.core.errors import OptionError
+from beam_sketch.core.errors import OptionError, OutputExistsError
 from beam_sketch.engine import windows
 from beam_sketch.engine.monitor import count
+from beam_sketch.engine.steps.stable_input import StableParDo
 from beam_sketch.files import filesystem
 from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.store.sketch_folder import StagedPart, check_destination, commit, stage_part
+from beam_sketch.store.key_folders import key_folder, stored_key
+from beam_sketch.store.sketch_folder import (
+    StagedPart,
+    check_destination,
+    commit,
+    stage_pane,
+    stage_part,
+)
+
+Placed = tuple[str, SketchPart]
 
 
-def _with_window(
-    part: SketchPart,
-    accumulating: bool,
+def _place(
+    element: SketchPart | tuple[Any, SketchPart],
+    path: str,
+    accumulating: bool | None,
     window: Any = beam.DoFn.WindowParam,
     pane: Any = beam.DoFn.PaneInfoParam,
-) -> SketchPart:
-    """A CombineFn cannot see its window, so the parts of `ReservoirCombineFn` come without one."""
-    if part.info["window"] is not None:
-        return part
-    described = windows.describe_window(window, max(pane.index, 0), accumulating)
-    return replace(part, info={**part.info, "window": described})
+) -> Placed:
+    """The folder of its key, and the part with its key and window. `accumulating` is None where
+    there are no windows.
+    """
+    if isinstance(element, SketchPart):
+        part, facts = element, {}
+    else:
+        key, part = element
+        path, facts = filesystem.join(path, key_folder(key)), {"key": stored_key(key)}
+    # A CombineFn cannot see its window, so the parts of `ReservoirCombineFn` come without one.
+    if accumulating is not None and part.info["window"] is None:
+        facts["window"] = windows.describe_window(window, max(pane.index, 0), accumulating)
+    return path, replace(part, info={**part.info, **facts})
 
 
-def _stage(part: SketchPart, path: str) -> tuple[str, StagedPart]:
+def _stage(placed: Placed) -> tuple[str, StagedPart]:
+    path, part = placed
     described = part.info["window"]
     folder = path if described is None else filesystem.join(path, described["name"])
     staged = stage_part(folder, part)
@@ -46,22 +65,51 @@ def _commit(keyed: tuple[str, Iterable[StagedPart]], overwrite: bool) -> str:
     return folder
 
 
-def _write_pane(part: SketchPart, path: str, overwrite: bool) -> str:
-    folder, staged = _stage(part, path)
+def _write_pane(placed: Placed, overwrite: bool) -> str:
+    folder, staged = _stage(placed)
     return _commit((folder, [staged]), overwrite)
 
 
-@beam.typehints.with_input_types(SketchPart)
+def _stage_pane(placed: Placed) -> StagedPart:
+    staged = stage_pane(*placed)
+    count("bytes_written", staged.listing["bytes"])
+    return staged
+
+
+def _number_run(_: bytes, path: str) -> int:
+    return windows.next_run(filesystem.names_under(path, depth=3))
+
+
+def _name_pane(staged: StagedPart, runs: Iterable[int]) -> StagedPart:
+    described = windows.in_run(staged.info["window"], min(runs))
+    folder = filesystem.join(staged.folder, described["name"])
+    return replace(staged, folder=folder, info={**staged.info, "window": described})
+
+
+def _commit_pane(staged: StagedPart, overwrite: bool) -> Iterator[str]:
+    try:
+        yield _commit((staged.folder, [staged]), overwrite)
+    except OutputExistsError as error:
+        raise OutputExistsError(
+            f"{staged.folder} holds another pane of that name. Either two jobs write there at "
+            "once: give each a folder. Or the runner has replayed the stream: on Flink give "
+            "--checkpointing_interval, and restore a job from its latest checkpoint."
+        ) from error
+
+
+@beam.typehints.with_input_types(SketchPart | tuple[Any, Any])
 @beam.typehints.with_output_types(str)
 class WriteSketch(beam.PTransform):
-    """Sketch parts → the path of each sketch folder, once it is whole.
+    """Sketch parts, or `(key, part)` pairs → the path of each sketch folder, once it is whole.
 
-    A windowed sketch goes to a subfolder for its window and pane.
+    A key's sketch goes to a subfolder for the key, and a windowed one to a subfolder for its window
+    and pane. On a stream, a job adds its panes to those that earlier jobs left.
 
     Args:
         path: a folder on any Beam file system.
-        overwrite: replace a sketch that is there. The old one stays until the new one is whole,
-            and files that are not a sketch's are never deleted.
+        overwrite: replace a sketch that is there, or an earlier job's pane of the same name. The
+            old one stays until the new one is whole, and files that are not a sketch's are never
+            deleted.
     """
 
     def __init__(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
@@ -79,13 +127,25 @@ class WriteSketch(beam.PTransform):
             if is_single:
                 check_destination(path, self._overwrite)
             path = os.path.abspath(path)
-        if not is_single:
-            parts |= "NameWindow" >> beam.Map(_with_window, windows.is_accumulating(parts))
+        accumulating = None if is_single else windows.is_accumulating(parts)
+        placed = parts | "Place" >> beam.Map(_place, path, accumulating).with_output_types(Placed)
+        if windows.is_stream(parts):
+            return self._write_stream(placed, path)
         if not is_settled:  # a pane's sketch is one part
-            return parts | "Write" >> beam.Map(_write_pane, path, self._overwrite)
+            return placed | "Write" >> beam.Map(_write_pane, self._overwrite)
         whole = beam.WindowInto(window.GlobalWindows(), trigger=trigger.DefaultTrigger())
-        staged = parts | "Stage" >> beam.Map(_stage, path) | whole | beam.GroupByKey()
+        staged = placed | "Stage" >> beam.Map(_stage) | whole | beam.GroupByKey()
         return staged | "Commit" >> beam.Map(_commit, self._overwrite)
+
+    def _write_stream(self, placed: beam.PCollection, path: str) -> beam.PCollection:
+        """A pane's bytes are stored at once, and become a sketch when the runner stands by them."""
+        runs: Any = [1]
+        if not self._overwrite:
+            # Found by the job itself, so that it is in the job's checkpoints and savepoints.
+            number = beam.Impulse() | "Number" >> beam.Map(_number_run, path)
+            runs = beam.pvalue.AsIter(placed.pipeline | "Run" >> number)
+        staged = placed | "Stage" >> beam.Map(_stage_pane) | "Name" >> beam.Map(_name_pane, runs)
+        return staged | "Write" >> StableParDo(_commit_pane, self._overwrite)
 
     def display_data(self) -> dict[str, Any]:
         return {"path": self._path, "overwrite": self._overwrite}
