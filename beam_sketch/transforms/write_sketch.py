@@ -29,7 +29,7 @@ Placed = tuple[str, SketchPart]
 
 
 def _place(
-    element: SketchPart | tuple[Any, SketchPart],
+    element: Any,
     path: str,
     accumulating: bool | None,
     window: Any = beam.DoFn.WindowParam,
