@@ -121,7 +121,7 @@ class DenseText(TextTable):
         lines.reject(~whole, lambda at: self.wrong_width(chunk, every, at))
         if totals:
             whole = whole & ~reject_totals(lines, every, "Remove it, or name it otherwise.")
-        lines.check()
+        lines.dropped()
         records = every.where(whole)
         cells = records.columns(np.array(self.roles.positions))
         block = _entries(

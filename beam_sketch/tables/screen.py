@@ -2,13 +2,27 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
+
+_rejects: ContextVar[Callable[[str, str], None] | None] = ContextVar("rejects", default=None)
+
+
+@contextlib.contextmanager
+def reporting_rejects(report: Callable[[str, str], None]) -> Iterator[None]:
+    """Within it, `report(place, cause)` hears of each record that this thread drops."""
+    token = _rejects.set(report)
+    try:
+        yield
+    finally:
+        _rejects.reset(token)
 
 
 class Screen:
@@ -39,8 +53,9 @@ class Screen:
     def narrowed(self, indices: NDArray[np.intp]) -> Screen:
         """A screen for the records at these indices, which must include every bad one."""
         self.check()
-        narrow = Screen(self.place, self.skip_invalid)
-        narrow._faults = [(bad[indices], cause) for bad, cause in self._faults]
+        narrow = Screen(lambda at: self.place(indices[at]), self.skip_invalid)
+        for bad, cause in self._faults:
+            narrow.reject(bad[indices], lambda at, cause=cause: cause(indices[at]))  # type: ignore[misc]
         return narrow
 
     def check(self) -> None:
@@ -51,13 +66,22 @@ class Screen:
             mend = " --skip-invalid drops such records." if self._advises else ""
             raise DataError(f"{self.place(index)}: {cause(index)}{mend}")
 
-    def passed(self, block: Block) -> Block:
-        """The block, whose entries are the records of the batch, without the bad ones."""
+    def dropped(self) -> NDArray[np.bool_] | None:
+        """Which records are bad, if any is and they are to be dropped."""
         self.check()
         if not self._faults:
+            return None
+        dropped = np.logical_or.reduce([bad for bad, _ in self._faults])
+        if report := _rejects.get():
+            for at in np.flatnonzero(dropped).tolist():
+                report(self.place(at), next(cause for bad, cause in self._faults if bad[at])(at))
+        return dropped
+
+    def passed(self, block: Block) -> Block:
+        """The block, whose entries are the records of the batch, without the bad ones."""
+        if (dropped := self.dropped()) is None:
             return block
-        good = ~np.logical_or.reduce([bad for bad, _ in self._faults])
-        kept = block.take(good)
+        kept = block.take(~dropped)
         kept.skipped = len(block) - len(kept)
         return kept
 
