@@ -10,10 +10,9 @@ from apache_beam.transforms import window
 
 import beam_sketch as bs
 from beam_sketch.engine import windows
-from beam_sketch.readers.patterns import find_files
+from beam_sketch.readers.patterns import match_patterns
 from beam_sketch.store.key_folders import key_folder, stored_key
 from beam_sketch.store.sketch_folder import commit, stage_pane
-from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.transforms import write_sketch
 from tests import faults
 from tests.support import ROOT, entries_of, files_in, new_pipeline
@@ -40,7 +39,7 @@ def test_no_key_leaves_the_folder_hides_in_it_or_meets_another(tmp_path):
     for number, key in enumerate(KEYS):
         info = bs.load(tmp_path / "out" / names[number]).info
         assert (info["key"], info["seed"]) == (stored_key(key), number)
-    assert len(find_files([str(tmp_path / "out" / "*")], ReadOptions())) == 2 * len(KEYS)
+    assert len(match_patterns([str(tmp_path / "out" / "*")]).files) == 2 * len(KEYS)
 
 
 @pytest.mark.parametrize("key", [float("nan"), {1}, object()], ids=["nan", "set", "object"])
