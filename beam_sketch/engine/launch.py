@@ -14,6 +14,7 @@ from apache_beam.options import pipeline_options as views
 
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine.coders import lending_arrays
+from beam_sketch.files.scratch import keeping_scratch
 
 _LOCAL_RUNNER = "FnApiRunner"
 
@@ -85,7 +86,7 @@ def running_pipeline(
         pipeline.run() if _is_dataflow(options) else pipeline.to_runner_api()
         return
     lend = lending_arrays if alone and _runs_in_this_process(options) else contextlib.nullcontext
-    with lend():
+    with lend(), keeping_scratch():
         result = pipeline.run()
     if hasattr(result, "job_id"):
         print(f"Submitted job {result.job_id()}. Waiting for it.", file=sys.stderr)

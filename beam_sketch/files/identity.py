@@ -35,14 +35,15 @@ class InputFile:
     part: StoredPart | None = None
     version: str = ""
 
-    def _state(self) -> tuple[int, object]:
+    def state(self) -> tuple[int, object]:
+        """What changes with the content."""
         # Some stores list a time to the millisecond, and give it to the second for one file.
         is_remote = filesystem.is_remote(self.path)
         return self.size, (self.version or int(self.modified)) if is_remote else self.modified
 
     def check_unchanged(self) -> None:
         now = file_at(self.path)
-        if now is None or now._state() != self._state():
+        if now is None or now.state() != self.state():
             raise DataError(
                 f"{self.path} {'changed' if now else 'disappeared'} during the job. "
                 "Run it again once nothing is writing to the input."

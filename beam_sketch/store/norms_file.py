@@ -72,7 +72,7 @@ def norms_from_pairs(pairs: Sequence[Any]) -> Norms:
 def given_norms(given: Any) -> str | Norms:
     """A `row_norms` argument as a path, or as the norms that it holds."""
     if isinstance(given, str | os.PathLike):
-        return os.fspath(given)
+        return filesystem.absolute(given)
     if hasattr(given, "items"):
         return norms_from_pairs(list(given.items()))
     if isinstance(given, np.ndarray) and given.ndim == 1:

@@ -8,7 +8,7 @@ from __future__ import annotations
 
 import functools
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -20,7 +20,10 @@ from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.intake import load_blocks
+from beam_sketch.engine.launch import runner_name
 from beam_sketch.engine.monitor import count
+from beam_sketch.engine.steps import element_sizes
+from beam_sketch.engine.steps.element_sizes import Fragment
 from beam_sketch.engine.steps.merging import MergeReservoirsFn, published
 from beam_sketch.sampling.algorithm import sketch_sources
 from beam_sketch.sampling.finish import finish
@@ -29,7 +32,7 @@ from beam_sketch.sampling.reservoir import Reservoir
 from beam_sketch.sampling.sketch_options import SketchOptions
 from beam_sketch.sampling.sketch_part import SketchPart
 
-# A pane's sketch is one element, of up to 40 bytes a sample while it is a reservoir.
+# One worker merges a pane, and stores it as one part.
 MAX_PANE_SAMPLES = 1_500_000
 # What a reservoir's own fields weigh, in candidates.
 _RESERVOIR_OVERHEAD = 40
@@ -39,7 +42,7 @@ def load_counted(source: Source) -> Iterator[Source]:
     """Counts entries before the grouping, where Beam drops those past the allowed lateness."""
     for block in load_blocks(source):
         count("entries_received", int(np.count_nonzero(block.value)))
-        yield block
+        yield from element_sizes.small_blocks(block)
 
 
 def _merge(reservoirs: list[Reservoir]) -> Reservoir:
@@ -63,6 +66,21 @@ def _finish_combined(
     return _finish_pane(keyed[1], window, max(pane.index, 0), accumulating)
 
 
+class _Share(NamedTuple):
+    """A fragment of a reservoir. The last one bears its `weight`, in candidates."""
+
+    fragment: Fragment
+    weight: int
+    most_weight: int
+
+
+def _shares(key: Any, reservoir: Reservoir) -> Iterator[tuple[Any, _Share]]:
+    most = 2 * reservoir.law.capacity + 25 * _RESERVOIR_OVERHEAD
+    for fragment in element_sizes.fragments(reservoir):
+        weight = len(reservoir) + _RESERVOIR_OVERHEAD if fragment.is_last else 0
+        yield key, _Share(fragment, weight, most)
+
+
 class _MergeInStateFn(beam.DoFn):
     """The default trigger, with the reservoir in our own state.
 
@@ -80,19 +98,23 @@ class _MergeInStateFn(beam.DoFn):
 
     def process(
         self,
-        keyed: tuple[int, Reservoir],
+        keyed: tuple[Any, Any],
         window: Any = beam.DoFn.WindowParam,
         held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
         weight: Any = beam.DoFn.StateParam(WEIGHT),  # noqa: B008
         end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
     ) -> Iterable[SketchPart]:
-        reservoir = keyed[1]
-        total = (weight.read() or 0) + len(reservoir) + _RESERVOIR_OVERHEAD
-        if total > 2 * reservoir.law.capacity + 25 * _RESERVOIR_OVERHEAD:
-            reservoir = _merge([*held.read(), reservoir])
-            total = len(reservoir.candidates())
+        share = keyed[1]
+        fragments, total = [share.fragment], (weight.read() or 0) + share.weight
+        if share.weight and total > share.most_weight:
+            reservoirs, fragments = element_sizes.assembled([*held.read(), *fragments])
             held.clear()
-        held.add(reservoir)
+            if reservoirs:
+                merged = _merge(reservoirs)
+                total = len(merged.candidates())
+                fragments += element_sizes.fragments(merged)
+        for fragment in fragments:
+            held.add(fragment)
         weight.write(total)
         end.set(window.max_timestamp())  # for late data this is past, and fires at once
         return ()
@@ -105,12 +127,15 @@ class _MergeInStateFn(beam.DoFn):
         weight: Any = beam.DoFn.StateParam(WEIGHT),  # noqa: B008
         pane: Any = beam.DoFn.StateParam(PANE),  # noqa: B008
     ) -> Iterator[SketchPart]:
-        reservoirs = list(held.read())
+        # A reservoir that has come only in part belongs to the next pane.
+        reservoirs, waiting = element_sizes.assembled(held.read())
         if not reservoirs:
             return
         if not self._accumulating:
             held.clear()
             weight.clear()
+            for fragment in waiting:
+                held.add(fragment)
         index = pane.read() or 0
         pane.write(index + 1)
         yield from _finish_pane(_merge(reservoirs), window, index, self._accumulating)
@@ -120,9 +145,9 @@ def _may_lose_state(pcoll: beam.PCollection) -> bool:
     """Python's direct runner can end, silently, before a DoFn's last timer has fired. Prism drops
     a DoFn's state at the end of its window, whatever the allowed lateness.
     """
-    runner = type(pcoll.pipeline.runner).__name__
+    runner = runner_name(pcoll.pipeline)
     is_lenient = pcoll.windowing.allowed_lateness.micros > 0
-    return "Direct" in runner or (is_lenient and runner in ("PrismRunner", "PortableRunner"))
+    return runner == "direct" or (is_lenient and runner in ("prism", "portable"))
 
 
 class FinishPanes(beam.PTransform):
@@ -134,7 +159,10 @@ class FinishPanes(beam.PTransform):
         has_state = windows.is_stream(reservoirs) and not merges and not _may_lose_state(reservoirs)
         if has_state and windows.has_default_trigger(reservoirs):
             merge = beam.ParDo(_MergeInStateFn(accumulating)).with_output_types(SketchPart)
-            return reservoirs | "MergeInState" >> merge
+            cut = beam.FlatMapTuple(_shares).with_output_types(tuple[int, Any])
+            return reservoirs | "Cut" >> cut | "MergeInState" >> merge
+        if element_sizes.is_limited(reservoirs):
+            reservoirs |= "CheckSize" >> element_sizes.refuse_large_panes()
         merged = reservoirs | "Merge" >> beam.CombinePerKey(MergeReservoirsFn())
         return merged | "Keep" >> beam.FlatMap(_finish_combined, accumulating)
 

@@ -1,0 +1,94 @@
+"""Keeps a stream's elements small. Dataflow's Streaming Engine takes none above 80 MB."""
+
+from __future__ import annotations
+
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+
+from beam_sketch.core.blocks import Block, is_text
+from beam_sketch.core.errors import OptionError
+from beam_sketch.engine import windows
+from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.launch import runner_name
+from beam_sketch.sampling.reservoir import Reservoir
+from beam_sketch.tables.arrow_entries import ids_to_arrow
+
+LIMIT_BYTES = 80_000_000
+PIECE_BYTES = 16 << 20
+# Fewer candidates say too little of what one weighs.
+_LEAST_MEASURED = 32
+
+
+def is_limited(pcoll: beam.PCollection) -> bool:
+    return runner_name(pcoll.pipeline) == "dataflow" and windows.is_stream(pcoll)
+
+
+def small_blocks(block: Block) -> Iterator[Block]:
+    """The block, cut further where its ids are long."""
+    labels = sum(ids_to_arrow(ids).nbytes for ids in (block.row, block.col) if is_text(ids))
+    return block.slices(max(1, len(block) * PIECE_BYTES // max(labels, PIECE_BYTES)))
+
+
+class Fragment(NamedTuple):
+    """Part `number` of the `total` that a value's bytes were cut into."""
+
+    token: str
+    number: int
+    total: int
+    data: bytes
+
+    @property
+    def is_last(self) -> bool:
+        return self.number == self.total - 1
+
+
+def fragments(value: Any) -> list[Fragment]:
+    data, token = CompactCoder().encode(value), uuid.uuid4().hex
+    starts = range(0, len(data), PIECE_BYTES)
+    return [
+        Fragment(token, number, len(starts), data[start : start + PIECE_BYTES])
+        for number, start in enumerate(starts)
+    ]
+
+
+def assembled(pieces: Iterable[Fragment]) -> tuple[list[Any], list[Fragment]]:
+    """The values that are there whole, and the fragments of the others."""
+    groups: dict[str, list[Fragment]] = {}
+    for piece in pieces:
+        groups.setdefault(piece.token, []).append(piece)
+    values, waiting = [], []
+    for group in groups.values():
+        if len(group) == group[0].total:
+            values.append(CompactCoder().decode(b"".join(piece.data for piece in sorted(group))))
+        else:
+            waiting += group
+    return values, waiting
+
+
+class _RefuseLargePanesFn(beam.DoFn):
+    def setup(self) -> None:
+        self._measured = _LEAST_MEASURED
+
+    def process(self, keyed: tuple[Any, Reservoir]) -> Iterator[tuple[Any, Reservoir]]:
+        reservoir = keyed[1]
+        if len(reservoir) >= self._measured:
+            self._measured = 2 * len(reservoir)
+            full, empty = map(CompactCoder().encode, (reservoir, Reservoir(reservoir.terms)))
+            each = (len(full) - len(empty)) / len(reservoir)
+            if each * reservoir.law.capacity > LIMIT_BYTES:
+                fitting = LIMIT_BYTES / each * reservoir.terms.samples / reservoir.law.capacity
+                raise OptionError(
+                    f"with these ids a sample takes {each:.0f} bytes. In sessions or with a "
+                    "trigger a pane is one element, and Dataflow's Streaming Engine takes 80 MB. "
+                    f"Ask for at most {int(0.9 * fitting):,} samples, or use fixed or sliding "
+                    "windows with the default trigger, whose panes are cut into pieces."
+                )
+        yield keyed
+
+
+def refuse_large_panes() -> beam.PTransform:
+    """Fails on the first entries, and not hours later when a pane has filled its budget."""
+    return beam.ParDo(_RefuseLargePanesFn())
