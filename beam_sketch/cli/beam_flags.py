@@ -4,37 +4,65 @@ from __future__ import annotations
 
 import argparse
 import contextlib
+import difflib
 import itertools
 import logging
 import os
+import re
 import warnings
 from collections.abc import Iterator
+
+from beam_sketch.cli import flink_options
 
 
 def accept_beam_flags(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(beam_flags=[])
     parser.epilog = (
-        "Beam's own options pass through, such as --runner FlinkRunner or --setup_file ./setup.py."
-        "\nWithout --runner the job runs in this process, on every core."
+        "Beam's and its runners' options pass through, such as --runner FlinkRunner or"
+        "\n--max_bundle_size 100. Without --runner the job runs in this process, on every core."
     )
 
 
-def _beam_actions() -> dict[str, argparse.Action]:
+def _beam_flags() -> dict[str, bool]:
+    """Each flag of Beam's Python SDK, and whether it takes a value."""
     with _no_log():  # some releases of Beam warn as they are imported
         from apache_beam.options.pipeline_options import PipelineOptions, _BeamArgumentParser
 
-    actions: dict[str, argparse.Action] = {}
+    flags = {}
     for view in PipelineOptions.__subclasses__():
         parser = _BeamArgumentParser(add_help=False)
         view._add_argparse_args(parser)
-        actions |= parser._option_string_actions
-    return actions
+        flags |= {flag: one.nargs != 0 for flag, one in parser._option_string_actions.items()}
+    return flags
+
+
+def _runner_flags(argv: list[str], known: set[str]) -> dict[str, bool]:
+    """The same for a runner that defines options of its own, which only its job server knows.
+
+    Beyond Flink's, a flag passes if it is spelt as theirs are, with underscores, is like no known
+    one, and leaves no doubt whether the next word is its value or an input.
+    """
+    words = [piece for word in argv for piece in word.split("=", 1)]
+    runners = [value.lower() for flag, value in itertools.pairwise(words) if flag == "--runner"]
+    if not runners or "direct" in runners[-1] or "fnapi" in runners[-1]:
+        return {}
+    flags = dict.fromkeys(flink_options.WITH_A_VALUE, True)
+    flags |= dict.fromkeys(flink_options.SWITCHES, False)
+    spellings = [flag.replace("-", "_") for flag in (*known, *flags)]
+    for word, following in itertools.pairwise([*argv, "--"]):
+        flag, has_value, _ = word.partition("=")
+        is_plain = re.fullmatch(r"--[a-z0-9]+(_[a-z0-9]+)+", flag) and flag not in known
+        if is_plain and (has_value or following.startswith("--")):
+            is_misspelt = difflib.get_close_matches(flag.replace("-", "_"), spellings, 1, 0.85)
+            flags |= {} if is_misspelt else {flag: False}
+    return flags
 
 
 def split_beam_flags(argv: list[str], own_flags: set[str]) -> tuple[list[str], list[str]]:
     """Our arguments and Beam's. Beam itself would pass over a misspelt flag in silence."""
     foreign = {word.partition("=")[0] for word in argv if word.startswith("--")} - own_flags
-    actions = _beam_actions() if foreign - {"--"} else {}
+    takes_value = _beam_flags() if foreign - {"--"} else {}
+    takes_value = _runner_flags(argv, {*own_flags, *takes_value}) | takes_value
     ours: list[str] = []
     beams: list[str] = []
     # Beam wants a value for --dry_run, and would take the next flag for it.
@@ -44,11 +72,11 @@ def split_beam_flags(argv: list[str], own_flags: set[str]) -> tuple[list[str], l
     )
     for word in words:
         flag, has_value, _ = word.partition("=")
-        if flag not in foreign or flag not in actions:
+        if flag not in foreign or flag not in takes_value:
             ours.append(word)
             continue
         beams.append(word)
-        if not has_value and actions[flag].nargs != 0:
+        if not has_value and takes_value[flag]:
             beams += [value] if (value := next(words, None)) is not None else []
     return ours, beams
 
