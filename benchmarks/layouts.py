@@ -4,6 +4,7 @@ import gzip
 import io
 import shutil
 import sys
+import uuid
 from collections.abc import Callable, Iterator
 from pathlib import Path
 
@@ -22,7 +23,8 @@ from benchmarks.workload import (
     write_parquet,
 )
 
-SMALL_FILES = 10_000
+ENTRIES_A_SMALL_FILE = 10_000
+GZIP_FILES = 20
 MANY_ROWS = 10_000_000
 
 
@@ -33,24 +35,40 @@ def _one_row_group(path: Path, entries: int) -> None:
 
 def _small_files(path: Path, entries: int) -> None:
     path.mkdir()
-    size = entries // SMALL_FILES
+    size = ENTRIES_A_SMALL_FILE
     batches = (batch for chunk in workload_chunks(entries) for batch in chunk.to_batches(size))
     for number, batch in enumerate(batches):
         pq.write_table(pa.table(batch), path / f"{number:05d}.parquet")
 
 
 def _write_lines(file: io.BufferedIOBase, chunks: Iterator[pa.Table], delimiter: str) -> None:
-    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter)
+    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none")
     for chunk in chunks:
         sink = pa.BufferOutputStream()
         pyarrow.csv.write_csv(chunk, sink, options)
         file.write(sink.getvalue())
 
 
-def _csv(path: Path, entries: int) -> None:
+def _write_csv(path: Path, chunks: Iterator[pa.Table]) -> None:
     with gzip.open(path, "wb", 1) if ".gz" in path.name else open(path, "wb") as file:
         file.write(b"row,col,value\n")
-        _write_lines(file, workload_chunks(entries), ",")
+        _write_lines(file, chunks, ",")
+
+
+def _csv(path: Path, entries: int) -> None:
+    _write_csv(path, workload_chunks(entries))
+
+
+def _gzip_files(path: Path, entries: int) -> None:
+    path.mkdir()
+    size = entries // GZIP_FILES
+    batches = (batch for chunk in workload_chunks(entries) for batch in chunk.to_batches(size))
+    held: list[pa.Table] = []
+    for number, batch in enumerate(batches):
+        held.append(pa.table(batch))
+        if sum(map(len, held)) >= size:
+            _write_csv(path / f"{number:05d}.csv.gz", iter(held))
+            held = []
 
 
 def _matrix_market(path: Path, entries: int) -> None:
@@ -80,9 +98,24 @@ def _with_ids(name: str, ids: Callable[[np.ndarray], object]) -> Callable[[Path,
     return write
 
 
-def _text_rows(path: Path, entries: int) -> None:
-    chunks = workload_chunks(entries)
-    write_parquet(path, (one.set_column(0, "row", one["row"].cast(pa.string())) for one in chunks))
+def _named(prefix: str, ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.binary_join_element_wise(prefix, ids.cast(pa.string()), "-")
+
+
+def _uuid(prefix: str, ids: pa.ChunkedArray) -> pa.Array:
+    distinct, codes = np.unique(ids.to_numpy(), return_inverse=True)
+    labels = [str(uuid.uuid5(uuid.NAMESPACE_OID, f"{prefix}{number}")) for number in distinct]
+    return pa.array(labels).take(codes)
+
+
+def _labelled(
+    spell: Callable[..., object], write: Callable[[Path, Iterator[pa.Table]], None] = write_parquet
+) -> Callable[[Path, int], None]:
+    def labelled(chunk: pa.Table) -> pa.Table:
+        ids = {"row": spell("item", chunk["row"]), "col": spell("user", chunk["col"])}
+        return pa.table({**ids, "value": chunk["value"]})
+
+    return lambda path, entries: write(path, map(labelled, workload_chunks(entries)))
 
 
 def _many_rows(position: np.ndarray) -> np.ndarray:
@@ -98,10 +131,13 @@ LAYOUTS: dict[str, Callable[[Path, int], None]] = {
     "small-files": _small_files,
     "plain.csv": _csv,
     "one.csv.gz": _csv,
+    "gzip-files": _gzip_files,
     "plain.mtx": _matrix_market,
     "dense-rows.parquet": _with_ids("row", _many_rows),
     "scattered-rows.parquet": _with_ids("row", lambda position: _scattered(_many_rows(position))),
-    "text-rows.parquet": _text_rows,
+    "text-ids.parquet": _labelled(_named),
+    "uuids.parquet": _labelled(_uuid),
+    "text-ids.csv": _labelled(_named, _write_csv),
     "distinct-columns.parquet": _with_ids("col", _scattered),
 }
 
