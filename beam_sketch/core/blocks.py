@@ -9,15 +9,20 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.hashing import hash_labels, hash_records
+from beam_sketch.core.hashing import hash_records
+from beam_sketch.core.labels import Labels, hash_labels, join_labels
 
 MAX_ID = 2**63 - 1
 # Entries in a block that we cut: 24 MB with integer ids.
 BLOCK_ENTRIES = 1 << 20
 
 
-def is_text(ids: NDArray) -> bool:
-    return ids.dtype == object
+def is_text(ids: Any) -> bool:
+    return bool(ids.dtype == object)
+
+
+def join_ids(pieces: Sequence[Any]) -> Any:
+    return join_labels(pieces) if is_text(pieces[0]) else np.concatenate(pieces)
 
 
 class Source:
@@ -45,8 +50,8 @@ class Block(Source):
 
     def __init__(
         self,
-        row: NDArray,
-        col: NDArray,
+        row: Any,
+        col: Any,
         value: NDArray[np.float64],
         *,
         shape: tuple[int, int] = (0, 0),
@@ -55,7 +60,7 @@ class Block(Source):
     ) -> None:
         self.row, self.col, self.value = row, col, value
         self.shape, self.skipped = shape, skipped
-        # A reader that holds a dictionary of labels hashes each once, and passes the keys.
+        # Within the library text ids may be `Labels`; see `spelled_out`. Their keys are kept.
         self._keys = list(_keys)
 
     @classmethod
@@ -126,6 +131,14 @@ class Block(Source):
             piece.skipped = 0 if start else self.skipped
             yield piece
 
+    def spelled_out(self) -> Block:
+        """With text ids as Python strings, as a user's code gets them."""
+        row, col = (
+            np.asarray(ids) if isinstance(ids, Labels) else ids for ids in (self.row, self.col)
+        )
+        keys = self._keys[0], self._keys[1]
+        return Block(row, col, self.value, shape=self.shape, skipped=self.skipped, _keys=keys)
+
     def transposed(self) -> Block:
         return Block(
             self.col,
@@ -159,7 +172,7 @@ def concatenate(blocks: Sequence[Block]) -> Block:
         arrays = [getattr(block, name) for block in filled]
         if len({is_text(array) for array in arrays}) > 1:
             raise mixed_ids_error(name)
-        ids.append(np.concatenate(arrays))
+        ids.append(join_ids(arrays))
         known = [key for block in filled if (key := block._keys[axis]) is not None]
         keys.append(np.concatenate(known) if len(known) == len(filled) else None)
     value = np.concatenate([block.value for block in filled])

@@ -3,7 +3,8 @@
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.hashing import mix
+from beam_sketch.core.hashing import mix_one
+from beam_sketch.core.kernels import kernel
 
 
 class IdIndex:
@@ -14,8 +15,8 @@ class IdIndex:
     """
 
     def __init__(self) -> None:
-        self._ids = np.full(1, -1, np.int64)  # number 0 stands for "absent"
-        self._slots = np.zeros(16, np.int32)
+        self._ids = np.full(1 + (1 << 6), -1, np.int64)  # number 0 stands for "absent"
+        self._slots = np.zeros(1 << 7, np.int32)
         self._size = 0
 
     def __len__(self) -> int:
@@ -27,37 +28,89 @@ class IdIndex:
 
     def find(self, ids: NDArray[np.int64]) -> NDArray[np.int32]:
         """The number of each id, or 0."""
-        slot = self._home(ids)
-        number = self._slots.take(slot)
-        probing = np.flatnonzero(self._ids.take(number) != ids)
-        while (probing := probing[number[probing] > 0]).size:
-            slot[probing] = next_slot = (slot[probing] + 1) & (len(self._slots) - 1)
-            number[probing] = found = self._slots[next_slot]
-            probing = probing[self._ids[found] != ids[probing]]
-        return number
+        numbers = np.empty(len(ids), np.int32)
+        _find(self._slots, self._ids, _as_ids(ids), numbers)
+        return numbers
+
+    def number(self, ids: NDArray[np.int64]) -> tuple[NDArray[np.int32], NDArray[np.intp]]:
+        """The number of each id, given anew where it has none; and where the new first occur."""
+        ids, numbers, firsts = (
+            _as_ids(ids),
+            np.empty(len(ids), np.int32),
+            np.empty(len(ids), np.intp),
+        )
+        before, done = self._size, 0
+        while True:
+            size, new = np.array([self._size]), firsts[self._size - before :]
+            done = _number(self._slots, self._ids, size, ids, done, numbers, new)
+            self._size = int(size[0])
+            if done == len(ids):
+                return numbers, firsts[: self._size - before]
+            self._grow()
 
     def extend(self, new_ids: NDArray[np.int64]) -> None:
         """Numbers ids that are distinct and not yet here, in their order."""
-        first = self._size + 1
-        self._size += len(new_ids)
-        self._ids = grown(self._ids, self._size + 1)
-        self._ids[first : self._size + 1] = new_ids
-        if 2 * self._size > len(self._slots):
-            self._slots = np.zeros(1 << (3 * self._size).bit_length(), np.int32)
-            first = 1
-        for start in range(first, self._size + 1, 1 << 18):
-            self._place(np.arange(start, min(start + (1 << 18), self._size + 1), dtype=np.int32))
+        for start in range(0, len(new_ids), 1 << 18):
+            self.number(new_ids[start : start + (1 << 18)])
 
-    def _place(self, number: NDArray[np.int32]) -> None:
-        slot = self._home(self._ids[number])
-        while number.size:
-            free = self._slots[slot] == 0
-            self._slots[slot[free]] = number[free]
-            lost = self._slots[slot] != number
-            number, slot = number[lost], (slot[lost] + 1) & (len(self._slots) - 1)
+    def _grow(self) -> None:
+        # Sparse while it fits the cache, since a second probe is a mispredicted branch.
+        slots = len(self._slots) * (8 if len(self._slots) < 1 << 19 else 2)
+        self._ids = np.append(
+            self._ids[: self._size + 1], np.empty(slots // 2 - self._size, np.int64)
+        )
+        self._slots = np.zeros(slots, np.int32)
+        _place(self._slots, self._ids, self._size)
 
-    def _home(self, ids: NDArray[np.int64]) -> NDArray[np.int64]:
-        return mix(ids).view(np.int64) & (len(self._slots) - 1)
+
+def _as_ids(ids: NDArray) -> NDArray[np.int64]:
+    return np.ascontiguousarray(ids, np.int64)
+
+
+@kernel
+def _slot_of(slots: NDArray[np.int32], known: NDArray[np.int64], id_: int) -> np.uint64:
+    """Where the id is, or the free slot where it would go."""
+    last = np.uint64(len(slots) - 1)
+    slot = mix_one(id_) & last
+    while known[np.uint32(slots[slot])] != id_ and slots[slot]:
+        slot = (slot + np.uint64(1)) & last
+    return slot
+
+
+@kernel
+def _find(slots: NDArray, known: NDArray, ids: NDArray, numbers: NDArray) -> None:
+    for at in range(len(ids)):
+        numbers[at] = slots[_slot_of(slots, known, ids[at])]
+
+
+@kernel
+def _place(slots: NDArray, known: NDArray, size: int) -> None:
+    for number in range(1, size + 1):
+        slots[_slot_of(slots, known, known[number])] = number
+
+
+@kernel
+def _number(
+    slots: NDArray,
+    known: NDArray,
+    size: NDArray,
+    ids: NDArray,
+    start: int,
+    numbers: NDArray,
+    firsts: NDArray,
+) -> int:
+    """Goes on from `start` until the table is full, and tells how far it got."""
+    new = 0
+    for at in range(start, len(ids)):
+        slot = _slot_of(slots, known, ids[at])
+        if not slots[slot]:
+            if size[0] + 1 == len(known):
+                return at
+            size[0] += 1
+            slots[slot], known[size[0]], firsts[new] = size[0], ids[at], at
+            new += 1
+        numbers[at] = slots[slot]
+    return len(ids)
 
 
 class Lookup:
@@ -77,15 +130,21 @@ class Lookup:
     def __getitem__(self, ids: NDArray[np.int64]) -> NDArray[np.float64]:
         if self._index is None:
             return clipped_take(self._values, ids)  # the last value is the default
-        return self._values.take(self._index.find(ids))
+        return clipped_take(self._values, self._index.find(ids))
 
 
-def clipped_take(values: NDArray[np.float64], ids: NDArray[np.int64]) -> NDArray[np.float64]:
+def clipped_take(values: NDArray[np.float64], ids: NDArray) -> NDArray[np.float64]:
     """`values[ids]`, where an id past the end gets the last value."""
-    try:
-        return values[ids]  # `take` would first copy ids that are read-only, as Arrow's are
-    except IndexError:
-        return values.take(ids, mode="clip")
+    taken = np.empty(len(ids))
+    _clipped_take(np.ascontiguousarray(values, np.float64), np.ascontiguousarray(ids), taken)
+    return taken
+
+
+@kernel
+def _clipped_take(values: NDArray, ids: NDArray, out: NDArray) -> None:
+    last = np.uint64(len(values) - 1)
+    for at in range(len(ids)):
+        out[at] = values[min(np.uint64(ids[at]), last)]
 
 
 def grown(array: NDArray, size: int) -> NDArray:

@@ -79,7 +79,8 @@ class Kernel:
             (one.co_code, one.co_consts) if inspect.iscode(one) else one for one in code.co_consts
         ]
         callees = [callee._identity for callee in self._callees().values()]
-        return _digest(code.co_code, code.co_names, literals, constants, callees, self._options)
+        options = [(k, sorted(v) if isinstance(v, set) else v) for k, v in self._options.items()]
+        return _digest(code.co_code, code.co_names, literals, constants, callees, options)
 
     @functools.cache  # noqa: B019
     def _on_numba(self, cache: bool) -> Any:

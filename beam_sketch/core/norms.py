@@ -4,20 +4,23 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import is_text, mixed_ids_error
+from beam_sketch.core.blocks import is_text, join_ids, mixed_ids_error
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import GOLDEN, mix
 from beam_sketch.core.index import IdIndex, group_indices, grown
+from beam_sketch.core.kernels import kernel
+from beam_sketch.core.sorting import sorted_with_order
 
 # Every worker holds a weight for every row.
 MAX_ROWS = 50_000_000
 # At MAX_ROWS a shard is 50 MB.
 NORM_SHARDS = 16
-_COLUMN_BUCKET_BITS = 21
+COLUMN_BUCKET_BITS = 21
 _MAX_DIRECT_ID = 1 << 24
 
 
@@ -36,13 +39,13 @@ class Norms:
 
     keys: NDArray[np.int64]
     values: NDArray[np.float64]
-    labels: NDArray[np.object_] | None = None
+    labels: Any = None
 
     def __len__(self) -> int:
         return len(self.keys)
 
     @property
-    def ids(self) -> NDArray:
+    def ids(self) -> Any:
         return self.keys if self.labels is None else self.labels
 
     @property
@@ -65,9 +68,7 @@ def add_norms(pieces: Sequence[Norms]) -> Norms:
     labels = [piece.labels for piece in pieces if piece.labels is not None]
     if 0 < len(labels) < len(pieces):
         raise mixed_ids_error("row")
-    keys = np.concatenate([piece.keys for piece in pieces])
-    order = np.argsort(keys)
-    keys = keys[order]
+    keys, order = sorted_with_order(np.concatenate([piece.keys for piece in pieces]))
     starts = np.flatnonzero(np.concatenate([[True], keys[1:] != keys[:-1]]))
     with np.errstate(over="ignore"):
         values = np.add.reduceat(np.concatenate([piece.values for piece in pieces])[order], starts)
@@ -76,7 +77,7 @@ def add_norms(pieces: Sequence[Norms]) -> Norms:
             "the magnitudes of a row or column add up to more than 1.8e308, which float64 cannot "
             "hold. Divide all values by a constant."
         )
-    return Norms(keys[starts], values, np.concatenate(labels)[order[starts]] if labels else None)
+    return Norms(keys[starts], values, join_ids(labels)[order[starts]] if labels else None)
 
 
 class NormAccumulator:
@@ -87,46 +88,50 @@ class NormAccumulator:
         self._direct = np.zeros(0)
         self._index = IdIndex()
         self._indexed = np.zeros(0)
-        self._labels = np.zeros(0, object)
+        self._labels: list[Any] = []
 
-    def add(
-        self, keys: NDArray[np.int64], magnitudes: NDArray[np.float64], ids: NDArray | None = None
-    ) -> None:
+    def add(self, keys: NDArray[np.int64], values: NDArray[np.float64], ids: Any = None) -> None:
         """Pass the `ids` that the keys stand for to keep their text."""
         self._seen += len(keys)
+        keys, values = np.ascontiguousarray(keys), np.ascontiguousarray(values)
         labels = ids if ids is not None and is_text(ids) else None
-        largest = int(keys.max(initial=0))
-        with np.errstate(over="ignore"):
-            if labels is None and largest < min(_MAX_DIRECT_ID, 512 * self._seen):
-                self._direct = grown(self._direct, largest + 1)
-                np.add.at(self._direct, keys, magnitudes)
-            else:
-                numbers = self._numbers(keys, labels)
-                np.add.at(self._indexed, numbers, magnitudes)
-
-    def _numbers(self, keys: NDArray[np.int64], labels: NDArray | None) -> NDArray[np.int32]:
-        numbers = self._index.find(keys)
-        absent = np.flatnonzero(numbers == 0)
-        if absent.size:
-            new_keys, inverse = np.unique(keys[absent], return_inverse=True)
-            numbers[absent] = len(self._index) + 1 + inverse
-            refuse_too_many_rows(len(self._index) + len(new_keys))
-            self._index.extend(new_keys)
-            self._indexed = grown(self._indexed, len(self._index) + 1)
-            if labels is not None:
-                self._labels = grown(self._labels, len(self._index) + 1)
-                self._labels[numbers[absent]] = labels[absent]
-        return numbers
+        if labels is None and (done := _add_magnitudes(self._direct, keys, values)):
+            keys, values = keys[done:], values[done:]
+        if not len(keys):
+            return
+        if labels is None and (largest := keys.max()) < min(_MAX_DIRECT_ID, 512 * self._seen):
+            self._direct = grown(self._direct, largest + 1)
+            _add_magnitudes(self._direct, keys, values)
+            return
+        numbers, firsts = self._index.number(keys)
+        refuse_too_many_rows(len(self._index))
+        self._indexed = grown(self._indexed, len(self._index) + 1)
+        _add_magnitudes(self._indexed, numbers, values)
+        if labels is not None and len(firsts):
+            self._labels.append(labels[firsts])
 
     def pieces(self) -> list[Norms]:
         """What `add_norms` makes the norms of."""
         direct = np.flatnonzero(self._direct)
         used = slice(1, len(self._index) + 1)
-        labels = self._labels[used] if len(self._labels) else None
+        labels = join_ids(self._labels) if self._labels else None
+        if labels is not None and len(labels) < len(self._index):
+            raise mixed_ids_error("row")
         return [
             Norms(direct, self._direct[direct]),
             Norms(self._index.ids, self._indexed[used], labels),
         ]
+
+
+@kernel
+def _add_magnitudes(sums: NDArray, keys: NDArray, values: NDArray) -> int:
+    """Stops at the first key that is past the sums, and tells how far it got."""
+    for at in range(len(keys)):
+        key = np.uint64(keys[at])
+        if key >= np.uint64(len(sums)):
+            return at
+        sums[key] += abs(values[at])
+    return len(keys)
 
 
 def column_buckets(keys: NDArray[np.int64]) -> NDArray[np.int64]:
@@ -134,12 +139,12 @@ def column_buckets(keys: NDArray[np.int64]) -> NDArray[np.int64]:
 
     Small ids are their own bucket, and neighbours stay neighbours, which suits the cache.
     """
-    bits = np.uint64(_COLUMN_BUCKET_BITS)
-    if keys.max(initial=0) >> _COLUMN_BUCKET_BITS == 0:
+    bits = np.uint64(COLUMN_BUCKET_BITS)
+    if keys.max(initial=0) >> COLUMN_BUCKET_BITS == 0:
         return keys
     offset = keys.view(np.uint64) >> bits
     offset *= GOLDEN
     offset >>= np.uint64(64) - bits
     offset += keys.view(np.uint64)
-    offset &= np.uint64((1 << _COLUMN_BUCKET_BITS) - 1)
+    offset &= np.uint64((1 << COLUMN_BUCKET_BITS) - 1)
     return offset.view(np.int64)

@@ -1,4 +1,4 @@
-"""Rounding that hides the order in which a sum was taken, and totals beyond float64's range."""
+"""Arithmetic that shows neither the processor nor the order of a sum, and totals of any size."""
 
 import math
 from fractions import Fraction
@@ -6,10 +6,36 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
+from beam_sketch.core.kernels import kernel
+
 _BITS = 24
 # Sums of ordinary decimals often land exactly half way between two 24-bit numbers, where their
 # last bit would decide. No ordinary sum lands on this irrational point.
 _ROUND_UP_FROM = 2 - math.sqrt(2)
+
+
+@kernel
+def _logarithms(values: NDArray, out: NDArray) -> None:
+    for at in range(len(out)):
+        out[at] = math.log(values[at])
+
+
+@kernel
+def _powers_of_e(values: NDArray, out: NDArray) -> None:
+    for at in range(len(out)):
+        out[at] = math.exp(values[at])
+
+
+def log(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """By the C library. NumPy's own has another last digit where the processor has AVX-512."""
+    _logarithms(np.ascontiguousarray(values), out := np.empty(len(values)))
+    return out
+
+
+def exp(values: NDArray[np.float64]) -> NDArray[np.float64]:
+    """By the C library, as `log` is."""
+    _powers_of_e(np.ascontiguousarray(values), out := np.empty(len(values)))
+    return out
 
 
 def round_to_single(magnitudes: ArrayLike) -> NDArray[np.float64]:

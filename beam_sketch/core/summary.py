@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, is_text, mixed_ids_error
 from beam_sketch.core.hashing import fingerprint_of
+from beam_sketch.core.kernels import kernel
 
 
 @dataclass(frozen=True)
@@ -63,12 +64,29 @@ def summarise(block: Block, fingerprint: bool = False) -> tuple[Block, Summary]:
     if not len(block):
         return block, Summary(shape=block.shape, skipped=block.skipped)
     skipped, text = block.skipped, (is_text(block.row), is_text(block.col))
+    zeros, largest_row, checksum = _census(block)
     columns = _extent(block.col)
-    shape = (max(block.shape[0], _extent(block.row)), max(block.shape[1], columns))
-    nonzero = block.value != 0
-    if not nonzero.all():
-        block = block.take(nonzero)
-        columns = _extent(block.col)
-    checksum = int(block.row_key.view(np.uint64).sum()) + int(block.value.view(np.uint64).sum())
+    shape = (max(block.shape[0], 0 if text[0] else largest_row + 1), max(block.shape[1], columns))
+    if zeros:
+        block = block.take(np.flatnonzero(block.value))
+        columns, checksum = _extent(block.col), _census(block)[2]
     mark = fingerprint_of(block.hashes()) if fingerprint else 0
-    return block, Summary(len(block), shape, columns, text, skipped, checksum % 2**64, mark)
+    return block, Summary(len(block), shape, columns, text, skipped, checksum, mark)
+
+
+def _census(block: Block) -> list[int]:
+    """The number of zeros, the largest row key and the checksum."""
+    found = np.zeros(3, np.uint64)
+    row, value = (np.ascontiguousarray(one).view(np.uint64) for one in (block.row_key, block.value))
+    _take_census(row, value, found)
+    return found.tolist()
+
+
+@kernel
+def _take_census(row: NDArray[np.uint64], value: NDArray[np.uint64], found: NDArray) -> None:
+    zeros = largest = checksum = np.uint64(0)
+    for at in range(len(row)):
+        zeros += np.uint64(value[at] << np.uint64(1) == 0)
+        largest = max(largest, row[at])
+        checksum += row[at] + value[at]
+    found[0], found[1], found[2] = zeros, largest, checksum

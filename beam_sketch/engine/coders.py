@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import copy
 import io
 import pickle
 from collections.abc import Iterator
@@ -10,11 +11,10 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import Block, Source, is_text
-from beam_sketch.core.hashing import hash_labels
+from beam_sketch.core.blocks import Block, Source
+from beam_sketch.core.labels import Labels
 from beam_sketch.sampling.plan import PlanPiece
 from beam_sketch.sampling.reservoir import Reservoir
 from beam_sketch.sampling.sketch_part import SketchPart
@@ -22,7 +22,7 @@ from beam_sketch.sampling.survey import Survey
 
 _LEAST_LENT = 1 << 16
 # The arrays that went by reference, under their ids; None unless `lending_arrays`.
-_lent: dict[int, NDArray] | None = None
+_lent: dict[int, Any] | None = None
 
 
 @contextlib.contextmanager
@@ -39,13 +39,14 @@ def lending_arrays() -> Iterator[None]:
         _lent = None
 
 
-def _borrowed(key: int) -> NDArray:
+def _borrowed(key: int) -> Any:
     assert _lent is not None, "a lent array has left its job"
-    _lent[key].flags.writeable = False
-    return _lent[key]
+    if isinstance(item := _lent[key], np.ndarray):
+        item.flags.writeable = False
+    return copy.copy(item) if isinstance(item, Block) else item
 
 
-def _narrowed(array: NDArray) -> NDArray:
+def narrowed(array: NDArray) -> NDArray:
     """The same numbers in the smallest type that holds them exactly."""
     if array.dtype == np.int64:
         return array.astype(np.min_scalar_type(array.view(np.uint64).max()), copy=False)
@@ -61,43 +62,34 @@ def _widened(data: bytes, narrow: str, wide: str) -> NDArray:
     return np.frombuffer(data, narrow).astype(wide, copy=False)
 
 
-def _packed_ids(ids: NDArray) -> Any:
-    if not is_text(ids):
-        return ids
-    encoded = pa.array(ids, pa.large_string()).dictionary_encode()
-    return encoded.dictionary, encoded.indices.to_numpy().astype(np.int64)
-
-
-def _unpacked_ids(packed: Any) -> tuple[NDArray, NDArray | None]:
-    if not isinstance(packed, tuple):
-        return packed, None
-    labels, codes = packed[0].to_numpy(zero_copy_only=False), packed[1]
-    return labels[codes], hash_labels(labels)[codes]
-
-
 def _block(row: Any, col: Any, value: NDArray, shape: tuple[int, int], skipped: int) -> Block:
-    (row, row_key), (col, col_key) = _unpacked_ids(row), _unpacked_ids(col)
-    return Block(row, col, value, shape=shape, skipped=skipped, _keys=(row_key, col_key))
+    return Block(row, col, value, shape=shape, skipped=skipped)
+
+
+def _lend(item: Any) -> tuple[Any, ...]:
+    assert _lent is not None
+    _lent[id(item)] = item
+    return _borrowed, (id(item),)
 
 
 class _Pickler(pickle.Pickler):
     def reducer_override(self, item: Any) -> Any:
-        if type(item) is Block:
-            ids = _packed_ids(item.row), _packed_ids(item.col)
-            return _block, (*ids, item.value, item.shape, item.skipped)
-        is_vector = type(item) is np.ndarray and item.ndim == 1 and len(item) > 0
-        if is_vector and item.dtype in (np.int64, np.float64):
+        if type(item) is Block:  # without its keys, which are quicker to make than to send
             if _lent is not None and len(item) >= _LEAST_LENT:
-                _lent[id(item)] = item
-                return _borrowed, (id(item),)
-            narrow = np.ascontiguousarray(_narrowed(item))
+                return _lend(item)
+            return _block, (item.row, item.col, item.value, item.shape, item.skipped)
+        is_vector = type(item) in (np.ndarray, Labels) and item.ndim == 1 and len(item) > 0
+        if is_vector and _lent is not None and len(item) >= _LEAST_LENT:
+            return _lend(item)
+        if is_vector and item.dtype in (np.int64, np.float64):
+            narrow = np.ascontiguousarray(narrowed(item))
             data = pickle.PickleBuffer(narrow.data.toreadonly())
             return _widened, (data, narrow.dtype.str, item.dtype.str)
         return NotImplemented
 
 
 class CompactCoder(beam.coders.Coder):
-    """Numbers go in their narrowest exact type, and a block's labels once each.
+    """Numbers go in their narrowest exact type, and labels in Arrow's form.
 
     The bytes are for one running job, not for storage. Decoded arrays may be read-only.
     """

@@ -1,62 +1,82 @@
 """Random numbers for records, and the counts that follow from them."""
 
+import math
+import secrets
+
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.hashing import mix, salted
+from beam_sketch.core.hashing import derive_salt, mix, mix_one, salted
+from beam_sketch.core.kernels import kernel
 
-# Nearly every record is rejected on this many leading bits of its number.
-LEADING_BITS = 16
 _BITS = 52
-_SMALL_MEAN = 10.0
+_SMALL_MEAN = 200.0
 
 
 class Draws:
     """A uniform number u, strictly between 0 and 1, for each record: a hash of it, or fresh."""
 
     def __init__(self, salt: int | None) -> None:
-        self._salt = salt
-        self._fresh = np.random.SFC64() if salt is None else None
+        self._is_fresh = salt is None
+        # Fresh numbers are SplitMix64's, from a random place in its sequence.
+        self._salt = derive_salt(secrets.randbits(128)) if salt is None else salt
 
     def below(
-        self, limits: NDArray[np.float64], hashes: NDArray[np.uint64]
+        self, limits: NDArray[np.float64], hashes: NDArray[np.uint64], scale: float = 1.0
     ) -> tuple[NDArray[np.intp], NDArray[np.float64]]:
-        """The index and u of each record with u * 2**LEADING_BITS <= its limit, and of a few more.
+        """The index and u of each record whose u is at most `scale` times its limit."""
+        index, u = np.empty(len(limits), np.intp), np.empty(len(limits))
+        passed = _below(limits, scale, hashes, np.uint64(self._salt), self._is_fresh, index, u)
+        if self._is_fresh:
+            self._salt = (self._salt + len(limits)) % 2**64
+        return index[:passed].copy(), u[:passed].copy()
 
-        It may overwrite `hashes`.
-        """
-        rest = np.uint64(64 - LEADING_BITS)
-        if self._fresh is None:
-            bits = salted(hashes, self._salt or 0)
-            index = np.flatnonzero((bits >> rest).view(np.int64) <= limits)
-            bits = bits[index]
-        else:
-            leading = self._fresh.random_raw(len(limits) // 4 + 1).view(np.uint16)[: len(limits)]
-            index = np.flatnonzero(leading <= limits)
-            bits = self._fresh.random_raw(len(index)) >> np.uint64(LEADING_BITS)
-            bits |= leading[index].astype(np.uint64) << rest
-        return index, ((bits >> np.uint64(64 - _BITS)) + 0.5) * 2.0**-_BITS
+
+@kernel
+def _below(
+    limits: NDArray,
+    scale: float,
+    hashes: NDArray,
+    salt: np.uint64,
+    fresh: bool,
+    index: NDArray,
+    u: NDArray,
+) -> int:
+    passed = 0
+    for at in range(len(limits)):
+        bits = mix_one(salt + np.uint64(at)) if fresh else salted(hashes[at], salt)
+        number = (np.int64(bits >> np.uint64(64 - _BITS)) + 0.5) * 2.0**-_BITS
+        if number <= limits[at] * scale:
+            index[passed], u[passed] = at, number
+            passed += 1
+    return passed
 
 
 def poisson_counts(mean: NDArray[np.float64], u: NDArray[np.float64]) -> NDArray[np.int64]:
     """The least k with P(Poisson(mean) > k) <= u. It never grows when the mean falls."""
     counts = np.zeros(len(u), np.int64)
-    large = mean > _SMALL_MEAN
-    if large.any():
+    if _small_counts(np.ascontiguousarray(mean), np.ascontiguousarray(u), counts):
+        large = mean > _SMALL_MEAN
         counts[large] = _counts_by_bisection(mean[large], u[large])
-    tail = -np.expm1(-mean)
-    active = np.flatnonzero((tail > u) & ~large)
-    mean, u, tail = mean[active], u[active], tail[active]
-    term = np.exp(-mean)
-    for k in range(1, 60):  # P(Poisson(10) >= 60) is far below the least u
-        counts[active] = k
-        term = term * mean / k
-        tail = tail - term
-        more = np.flatnonzero(tail > u)
-        if not more.size:
-            break
-        active, mean, u, tail, term = active[more], mean[more], u[more], tail[more], term[more]
     return counts
+
+
+@kernel
+def _small_counts(means: NDArray, u: NDArray, counts: NDArray) -> int:
+    """Tells how many means were too large."""
+    left = 0
+    for at in range(len(u)):
+        mean = means[at]
+        if mean > _SMALL_MEAN:
+            left += 1
+            continue
+        tail, term, k = -math.expm1(-mean), math.exp(-mean), 0
+        while tail > u[at] and k < 2 * mean + 40:  # a longer tail is only rounding
+            k += 1
+            term = term * mean / k
+            tail -= term
+        counts[at] = k
+    return left
 
 
 def _counts_by_bisection(mean: NDArray[np.float64], u: NDArray[np.float64]) -> NDArray[np.float64]:

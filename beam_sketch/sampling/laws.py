@@ -19,7 +19,8 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.cells import sum_cells
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.rounding import round_to_single, rounded_log
+from beam_sketch.core.kernels import kernel
+from beam_sketch.core.rounding import exp, log, round_to_single, rounded_log
 from beam_sketch.sampling.candidates import Candidates
 from beam_sketch.sampling.draws import distinct_below, poisson_counts
 from beam_sketch.sampling.plan import Terms
@@ -46,6 +47,12 @@ class Kept:
     probability: NDArray[np.float64] | None = None
 
 
+@kernel
+def _arrival_ranks(log_weight: NDArray, u: NDArray, ranks: NDArray) -> None:
+    for at in range(len(u)):
+        ranks[at] = log_weight[at] - math.log(-math.log1p(-u[at]))
+
+
 class WithReplacement:
     """A multinomial of s draws: Poisson counts at a rate a little too high, thinned to s."""
 
@@ -57,7 +64,8 @@ class WithReplacement:
 
     def rank(self, candidates: Candidates) -> NDArray[np.float64]:
         """The count at rate λ is positive just where the rank is above -log λ."""
-        return candidates.log_weight - np.log(-np.log1p(-candidates.u))
+        _arrival_ranks(candidates.log_weight, candidates.u, ranks := np.empty(len(candidates)))
+        return ranks
 
     def floor_from_total(self, total: Fraction) -> float:
         if not total:
@@ -69,7 +77,7 @@ class WithReplacement:
         return -math.inf
 
     def _counts(self, candidates: Candidates, log_total: float) -> NDArray[np.int64]:
-        mean = np.exp(candidates.log_weight + (math.log(self.tau) - log_total))
+        mean = exp(candidates.log_weight + (math.log(self.tau) - log_total))
         return poisson_counts(mean, candidates.u)
 
     def tally(self, candidates: Candidates, total: Fraction, floor: Any) -> int:
@@ -94,8 +102,8 @@ class WithReplacement:
         np.subtract.at(counts, np.searchsorted(np.cumsum(counts), cut[shard], side="right"), 1)
         # A draw adds A_ij / (s p_ij). Rounded, that is one number for a whole row, and compresses.
         value = candidates.records.value
-        log_scale = np.log(np.abs(value)) - candidates.log_weight + log_total
-        scale = round_to_single(np.exp(log_scale - math.log(self.samples)))
+        log_scale = log(np.abs(value)) - candidates.log_weight + log_total
+        scale = round_to_single(exp(log_scale - math.log(self.samples)))
         value = np.where(counts > 0, np.copysign(scale, value), 0.0) * counts
         counts = sum_cells(counts, starts)
         drawn = np.flatnonzero(counts)
@@ -124,7 +132,7 @@ class WithoutReplacement:
         self._largest_share = math.ceil(share + 12 * math.sqrt(share)) + 50
 
     def rank(self, candidates: Candidates) -> NDArray:
-        return candidates.log_weight - np.log(candidates.u)
+        return candidates.log_weight - log(candidates.u)
 
     def floor_from_total(self, total: Fraction) -> float:
         return -math.inf
@@ -165,7 +173,7 @@ class WithoutReplacement:
         return threshold
 
     def _probability(self, candidates: Candidates, threshold: Any) -> NDArray[np.float64]:
-        return np.exp(np.minimum(candidates.log_weight - threshold, 0))
+        return exp(np.minimum(candidates.log_weight - threshold, 0))
 
     def keep(
         self, candidates: Candidates, starts: NDArray, total: Fraction, cut: Any, shard: int

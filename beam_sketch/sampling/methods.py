@@ -9,7 +9,7 @@ from fractions import Fraction
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.rounding import round_to_single, rounded_log
+from beam_sketch.core.rounding import exp, round_to_single, rounded_log
 from beam_sketch.sampling.rho import row_distribution
 from beam_sketch.sampling.survey import Needs, Survey
 from beam_sketch.sampling.weights import Weights
@@ -108,8 +108,7 @@ class L2Trim(Method):
             return weights
         log_cutoff = rounded_log(trim * squares / survey.totals.summary.records) / 2
         # The margin trims an entry that sits exactly on the threshold, as the paper does.
-        with np.errstate(over="ignore"):
-            return replace(weights, cutoff=float(np.exp(log_cutoff + 1e-7)))
+        return replace(weights, cutoff=float(exp(np.array([log_cutoff + 1e-7]))[0]))
 
 
 class Balanced(Method):

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import replace
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -11,10 +12,11 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.hashing import derive_salt, fingerprint_of
-from beam_sketch.core.rounding import scaled_magnitudes, scaled_total
+from beam_sketch.core.kernels import kernel
+from beam_sketch.core.rounding import scaled_magnitudes
 from beam_sketch.core.summary import summarise
 from beam_sketch.sampling.candidates import Candidates
-from beam_sketch.sampling.draws import LEADING_BITS, Draws
+from beam_sketch.sampling.draws import Draws
 from beam_sketch.sampling.plan import Plan, Terms
 from beam_sketch.sampling.reservoir import Reservoir, higher
 from beam_sketch.sampling.survey import SLICE_ENTRIES
@@ -58,33 +60,51 @@ class Sampler:
 
     def _add_records(self, records: Block, hashes: NDArray[np.uint64]) -> None:
         weights = self._weights
-        scaled, exponent = scaled_magnitudes(records.value)
-        if weights.power == 2:
-            scaled *= scaled
-            exponent *= 2
         factors = weights.factors(records)
-        if factors is not None:
-            scaled *= factors
-        self.reservoir.count_weight(scaled_total(scaled, exponent), len(records))
+        scaled, total, exponent = _weighed(records.value, weights.power, factors)
+        self.reservoir.count_weight(Fraction(total) * Fraction(2) ** exponent, len(records))
 
-        passed, u = self._draws.below(self._limits(records, scaled, exponent), hashes)
+        limits, scale = self._limits(records, scaled, exponent)
+        passed, u = self._draws.below(limits, hashes, scale)
         records = records.take(passed)
         log_weight = weights.log(records.value, None if factors is None else factors[passed])
         self.reservoir.offer(Candidates(records, log_weight, u))
 
     def _limits(
         self, records: Block, scaled: NDArray[np.float64], exponent: int
-    ) -> NDArray[np.float64]:
-        """The highest u * 2**LEADING_BITS at which each record may reach the floor."""
+    ) -> tuple[NDArray[np.float64], float]:
+        """The highest u at which each record may reach the floor, as an array and its scale."""
         floor = self.reservoir.floor
         if np.iscomplexobj(floor):
             magnitude = np.abs(records.value)
-            limits = np.where(magnitude > floor.real, np.inf, -1.0)
-            limits[magnitude == floor.real] = -floor.imag * 2.0**LEADING_BITS
-            return limits
+            limits = np.where(magnitude > floor.real, 1.0, -1.0)
+            limits[magnitude == floor.real] = -floor.imag
+            return limits, 1.0
         # Both laws need u <= w / exp(floor).
-        log_rate = (exponent + LEADING_BITS) * math.log(2) + self._weights.log_margin - floor
+        log_rate = exponent * math.log(2) + self._weights.log_margin - floor
         if log_rate > 400:  # even a weight that underflowed might pass
-            return np.full(len(records), np.inf)
-        scaled *= math.exp(log_rate)
-        return scaled
+            return np.ones(len(records)), 1.0
+        return scaled, math.exp(log_rate)
+
+
+def _weighed(
+    value: NDArray[np.float64], power: int, factors: NDArray[np.float64] | None
+) -> tuple[NDArray[np.float64], float, int]:
+    """The weights and their sum, both over 2**exponent, and the exponent."""
+    weights, factors = np.empty(len(value)), np.empty(0) if factors is None else factors
+    total = _weigh(np.ascontiguousarray(value), power == 2, factors, weights)
+    if 2.0**-100 < total < 2.0**100:
+        return weights, total, 0
+    magnitudes, exponent = scaled_magnitudes(value)
+    return weights, _weigh(magnitudes, power == 2, factors, weights), power * exponent
+
+
+# The order of the sum is free, and it is taken in several lanes; the total is rounded before use.
+@kernel(fastmath={"reassoc"})
+def _weigh(value: NDArray, squared: bool, factors: NDArray, weights: NDArray) -> float:
+    total = 0.0
+    for at in range(len(value)):
+        weight = value[at] * value[at] if squared else abs(value[at])
+        weights[at] = weight = weight * factors[at] if len(factors) else weight
+        total += weight
+    return total

@@ -104,13 +104,13 @@ class Surveyor:
             salt = np.uint64(derive_salt("columns", self.needs.column_seed))
             records = records.take(mix(records.col_key.view(np.uint64) ^ salt) < fraction * 2.0**64)
             records.value /= fraction
-        magnitudes = np.abs(records.value)
+        value = records.value
         if self.needs.rows:
-            self.rows.add(records.row_key, magnitudes, records.row if self.needs.labels else None)
+            self.rows.add(records.row_key, value, records.row if self.needs.labels else None)
         if self.needs.columns:
-            self.columns.add(column_buckets(records.col_key), magnitudes)
+            self.columns.add(column_buckets(records.col_key), value)
         if self.needs.squares:
-            scaled, exponent = scaled_magnitudes(magnitudes)
+            scaled, exponent = scaled_magnitudes(value)
             self.squares += scaled_total(np.square(scaled, out=scaled), 2 * exponent)
 
 

@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 from numpy.typing import NDArray
 
+from beam_sketch.core import rounding
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.index import Lookup, clipped_take
 from beam_sketch.core.norms import column_buckets
@@ -52,9 +53,9 @@ class Weights:
 
     def log(self, value: NDArray[np.float64], factors: NDArray[np.float64] | None) -> NDArray:
         """log w, which neither overflows nor depends on the block that a record came in."""
-        log_weight = self.power * np.log(np.abs(value))
+        log_weight = self.power * rounding.log(np.abs(value))
         if factors is not None:
-            log_weight += np.log(factors)
+            log_weight += rounding.log(factors)
         return np.round(log_weight / self.grid) * self.grid if self.grid else log_weight
 
     @property

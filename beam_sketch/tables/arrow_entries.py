@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -10,15 +11,13 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, is_text
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.hashing import hash_labels
+from beam_sketch.core.labels import Labels
 from beam_sketch.tables.buffers import from_numpy, nulls, to_numpy
 from beam_sketch.tables.column_roles import choose_roles
 from beam_sketch.tables.screen import Screen, shown
 
 AXES = ("row", "column")
-Labels = tuple[NDArray[np.object_], NDArray[np.int64]]
 
-_HASHED_BYTES = 1 << 18
 _LONGEST_NUMERAL = 1000
 _TEXT_TYPES = (
     pa.string(),
@@ -47,8 +46,8 @@ def blocks_from_arrow(data: pa.Table | pa.RecordBatch) -> Iterator[Block]:
             done += piece.num_rows
 
 
-def ids_to_arrow(ids: NDArray) -> pa.Array:
-    return pa.array(ids, pa.string()) if is_text(ids) else from_numpy(ids)
+def ids_to_arrow(ids: Any) -> pa.Array:
+    return Labels.of(ids).to_arrow() if is_text(ids) else from_numpy(ids)
 
 
 def _decoded_type(kind: pa.DataType) -> pa.DataType:
@@ -83,22 +82,20 @@ def to_block(
 ) -> Block:
     """The valid entries of row, column and (optionally) value arrays.
 
-    An id column that is a NumPy array is taken as it is.
+    An id column that is a NumPy array or `Labels` is taken as it is.
     """
-    ids: list[NDArray] = []
-    keys: list[NDArray[np.int64] | None] = [None, None]
+    ids: list[Any] = []
     for axis, column in enumerate(columns[:2]):
-        if isinstance(column, np.ndarray):
+        if isinstance(column, np.ndarray | Labels):
             ids.append(column)
         elif text[axis] and (is_text_type(column.type) or pa.types.is_integer(column.type)):
-            labels, keys[axis] = read_labels(column, AXES[axis], screen)
-            ids.append(labels)
+            ids.append(read_labels(column, AXES[axis], screen))
         else:
             has_options = screen.skip_invalid is not None
             hint = " If the ids are labels, pass --ids text." if has_options else ""
             ids.append(read_ids(column, AXES[axis], screen, decimal, hint))
     value = read_values(columns[2], screen, decimal) if len(columns) > 2 else np.ones(len(ids[0]))
-    return screen.passed(Block(ids[0], ids[1], value, _keys=(keys[0], keys[1])))
+    return screen.passed(Block(ids[0], ids[1], value))
 
 
 def _without_long_text(cells: pa.Array) -> pa.Array:
@@ -191,44 +188,55 @@ def _why_no_id(cell: str | float, axis: str, hint: str) -> str:
     else:
         cause = "is not a whole number"
     if hint and cause == "is not a whole number":
-        hint += " If each line is one observation, pass --format dense."
+        hint = " If each line is one observation, pass --format dense." + hint
+    elif "too short" in cause:  # as labels, distinct ids would be one
+        hint = " Export the ids in full."
     return f"the {axis} id {shown(cell)} {cause}.{hint}"
 
 
-def _distinct_labels(array: pa.Array) -> pa.DictionaryArray:
-    """The array over the labels that occur in it. A dictionary's are never spelled out in full."""
-    if not pa.types.is_dictionary(array.type):
-        return _decoded(array).dictionary_encode()
-    used = array.indices.dictionary_encode()
-    labels = _decoded(array.dictionary).take(used.dictionary).dictionary_encode()
-    return labels.take(used.indices)
-
-
 def read_labels(array: pa.Array, axis: str, screen: Screen) -> Labels:
-    """Text ids and their keys. Python sees each distinct label once, not each entry."""
-    encoded = _distinct_labels(array)
-    codes = to_numpy(encoded.indices)
-    distinct = encoded.dictionary.cast(pa.string())
-    try:
-        distinct.validate(full=True)
-    except pa.ArrowInvalid:
-        raise DataError(
-            f"{screen.place(0)} or later: a {axis} id is not UTF-8 text. "
-            "Store binary ids as strings, for example in hexadecimal."
-        ) from None
-    # The extra label stands in for nulls until the screen drops them.
-    labels = np.append(distinct.to_numpy(zero_copy_only=False), np.array([""], object))
-    if encoded.null_count:
-        missing = nulls(encoded)
+    """Text ids, in the array's own buffers. A dictionary's are never spelled out in full."""
+    words, codes = array, None
+    if pa.types.is_dictionary(array.type):
+        words, codes = array.dictionary, to_numpy(array.indices)
+    if array.null_count or words.null_count:
+        missing = nulls(array)
+        if codes is not None:
+            codes = np.where(missing, 0, codes)
+            missing = missing | nulls(words)[codes] if len(words) else missing
         screen.reject(missing, lambda _: f"the {axis} id is missing (null).")
-        codes = np.where(missing, len(labels) - 1, codes)
-    # Hashing takes many times the memory of the text, so long labels go in several lots.
-    lots = np.array_split(labels, min(1 + distinct.nbytes // _HASHED_BYTES, len(labels)))
-    return labels.take(codes), np.concatenate([hash_labels(lot) for lot in lots]).take(codes)
+    if words.type not in (pa.string(), pa.large_string()):
+        words = _decoded(words).cast(pa.string())
+    if words.null_count or not len(words):  # a word stands in until the screen drops the record
+        words = words.fill_null("") if codes is None or len(words) else pa.array([""])
+    labels = Labels(words, codes)
+    if not _is_utf8(labels):
+        used, codes = (None, None) if codes is None else np.unique(codes, return_inverse=True)
+        if used is None or not _is_utf8(labels := Labels(words.take(used), codes)):
+            raise DataError(
+                f"{screen.place(0)} or later: a {axis} id is not UTF-8 text. "
+                "Store binary ids as strings, for example in hexadecimal."
+            )
+    if codes is not None and len(codes) and not 0 <= codes.min() <= codes.max() < len(labels.words):
+        raise DataError(
+            f"{screen.place(0)} or later: the dictionary of {axis} ids is damaged. "
+            "Copy or write the data again."
+        )
+    return labels
 
 
-def labels_of_integers(ids: NDArray[np.int64]) -> Labels:
-    """Integer ids as text, for an axis that another file or --ids makes text."""
-    distinct, codes = np.unique(ids, return_inverse=True)
-    labels = distinct.astype(str).astype(object)
-    return labels.take(codes), hash_labels(labels).take(codes)
+def _is_utf8(labels: Labels) -> bool:
+    offsets, data = labels.buffers()
+    if data[offsets[0] : offsets[-1]].max(initial=0) < 128:
+        return True
+    try:
+        labels.words.validate(full=True)
+    except pa.ArrowInvalid:
+        return False
+    return True
+
+
+def labels_of_integers(ids: NDArray[np.int64]) -> tuple[Labels, NDArray[np.int64]]:
+    """Integer ids as text, with its keys, for an axis that another file or --ids makes text."""
+    labels = Labels(from_numpy(ids).cast(pa.large_string()))
+    return labels, labels.keys()

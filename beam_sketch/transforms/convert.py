@@ -8,12 +8,16 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.typehints.row_type import RowTypeConstraint
 
-from beam_sketch.core.blocks import Block, is_text
+from beam_sketch.core.blocks import Block, Source, is_text
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.engine.intake import (
     ToSources,
     load_blocks,
 )
+
+
+def _spelled_out(source: Source) -> Iterator[Block]:
+    yield from map(Block.spelled_out, load_blocks(source))
 
 
 @beam.typehints.with_output_types(Block)
@@ -27,7 +31,7 @@ class ToBlocks(beam.PTransform):
     """
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        return elements | ToSources() | "Load" >> beam.FlatMap(load_blocks)
+        return elements | ToSources() | "Load" >> beam.FlatMap(_spelled_out)
 
 
 class ToEntries(beam.PTransform):

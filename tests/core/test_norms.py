@@ -7,8 +7,8 @@ from hypothesis import strategies as st
 
 from beam_sketch.core import norms
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.hashing import hash_labels
 from beam_sketch.core.index import Lookup
+from beam_sketch.core.labels import hash_labels
 from beam_sketch.core.norms import NormAccumulator, add_norms, column_buckets
 from beam_sketch.core.rounding import round_to_single
 

@@ -12,7 +12,7 @@ from beam_sketch.core.hashing import mix
 from beam_sketch.core.norms import Norms
 from beam_sketch.sampling import plan
 from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.draws import LEADING_BITS, Draws, distinct_below, poisson_counts
+from beam_sketch.sampling.draws import Draws, distinct_below, poisson_counts
 from beam_sketch.sampling.sketch_options import SketchOptions
 from beam_sketch.sampling.weights import Weights
 from tests import reference
@@ -97,10 +97,10 @@ def test_fresh_draws_fit(fixed_entropy):
 
 @pytest.mark.parametrize("salt", [None, 1])
 @pytest.mark.parametrize("limit", [0.4, 2.5])
-def test_chances_finer_than_the_leading_bits_are_exact(salt, limit, fixed_entropy):
-    size, chance, draws = 1 << 20, limit / 2**LEADING_BITS, Draws(salt)
+def test_chances_that_are_tiny_are_exact(salt, limit, fixed_entropy):
+    size, chance, draws = 1 << 20, limit / 2**16, Draws(salt)
     hashes = (mix(np.arange(lot * size, (lot + 1) * size)) for lot in range(40))
-    u = np.concatenate([draws.below(np.full(size, limit), lot)[1] for lot in hashes])
+    u = np.concatenate([draws.below(np.full(size, chance), lot)[1] for lot in hashes])
     u = u[u <= chance]
     assert stats.binomtest(len(u), 40 * size, chance).pvalue > ACCEPTED
     assert stats.kstest(u / chance, "uniform").pvalue > ACCEPTED
@@ -139,8 +139,8 @@ def test_the_mean_check_rejects_skewed_chances(replace, monkeypatch):
     """Skewed weights alone leave B unbiased, so this skews the chances behind the weights' back."""
     fair, favour = Draws.below, np.array([4, 4, 4, 1, 1, 1])
 
-    def skewed(self, limits, hashes):
-        index, u = fair(self, limits * favour, hashes)
+    def skewed(self, limits, hashes, scale):
+        index, u = fair(self, limits * favour, hashes, scale)
         return index, u / favour[index]
 
     monkeypatch.setattr(Draws, "below", skewed)
