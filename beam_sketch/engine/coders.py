@@ -13,7 +13,8 @@ import apache_beam as beam
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import Block, Source
+from beam_sketch.core.blocks import Block, Source, is_text
+from beam_sketch.core.index import IdIndex
 from beam_sketch.core.labels import Labels
 from beam_sketch.sampling.plan import PlanPiece
 from beam_sketch.sampling.reservoir import Reservoir
@@ -41,8 +42,10 @@ def lending_arrays() -> Iterator[None]:
 
 def _borrowed(key: int) -> Any:
     assert _lent is not None, "a lent array has left its job"
-    if isinstance(item := _lent[key], np.ndarray):
-        item.flags.writeable = False
+    item = _lent[key]
+    for array in (item.row, item.col, item.value) if isinstance(item, Block) else (item,):
+        if isinstance(array, np.ndarray):
+            array.flags.writeable = False
     return copy.copy(item) if isinstance(item, Block) else item
 
 
@@ -62,8 +65,25 @@ def _widened(data: bytes, narrow: str, wide: str) -> NDArray:
     return np.frombuffer(data, narrow).astype(wide, copy=False)
 
 
+def _packed_ids(block: Block, axis: int) -> Any:
+    """Labels once each, and whether they were Python strings."""
+    ids = block.col if axis else block.row
+    if not is_text(ids):
+        return ids
+    numbers, firsts = IdIndex().number(block.col_key if axis else block.row_key)
+    codes = numbers.astype(np.int64) - 1 if len(firsts) < len(ids) else None
+    return Labels(Labels.of(ids[firsts]).to_arrow()), codes, not isinstance(ids, Labels)
+
+
+def _unpacked_ids(packed: Any) -> Any:
+    if not isinstance(packed, tuple):
+        return packed
+    labels = Labels(packed[0].words, packed[1])
+    return np.asarray(labels) if packed[2] else labels
+
+
 def _block(row: Any, col: Any, value: NDArray, shape: tuple[int, int], skipped: int) -> Block:
-    return Block(row, col, value, shape=shape, skipped=skipped)
+    return Block(_unpacked_ids(row), _unpacked_ids(col), value, shape=shape, skipped=skipped)
 
 
 def _lend(item: Any) -> tuple[Any, ...]:
@@ -77,7 +97,13 @@ class _Pickler(pickle.Pickler):
         if type(item) is Block:  # without its keys, which are quicker to make than to send
             if _lent is not None and len(item) >= _LEAST_LENT:
                 return _lend(item)
-            return _block, (item.row, item.col, item.value, item.shape, item.skipped)
+            return _block, (
+                _packed_ids(item, 0),
+                _packed_ids(item, 1),
+                item.value,
+                item.shape,
+                item.skipped,
+            )
         is_vector = type(item) in (np.ndarray, Labels) and item.ndim == 1 and len(item) > 0
         if is_vector and _lent is not None and len(item) >= _LEAST_LENT:
             return _lend(item)
@@ -89,7 +115,7 @@ class _Pickler(pickle.Pickler):
 
 
 class CompactCoder(beam.coders.Coder):
-    """Numbers go in their narrowest exact type, and labels in Arrow's form.
+    """Numbers go in their narrowest exact type, and a block's labels once each.
 
     The bytes are for one running job, not for storage. Decoded arrays may be read-only.
     """

@@ -10,9 +10,17 @@ from apache_beam.transforms.window import GlobalWindows
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source
+from beam_sketch.core.errors import OptionError
 from beam_sketch.engine import windows
 from beam_sketch.engine.monitor import count
-from beam_sketch.tables.memory_entries import as_triple, blocks_from_triples, holds_many, sources_of
+from beam_sketch.tables.memory_entries import (
+    Columns,
+    as_triple,
+    blocks_from_triples,
+    checked_columns,
+    holds_many,
+    pieces_of,
+)
 
 _BATCH_RECORDS = 1 << 15
 
@@ -25,14 +33,17 @@ def _triple_sources(triples: list[Any]) -> Iterator[Block]:
 class _BatchFn(beam.DoFn):
     """For a bounded global window, where asking Beam for windows would double the cost."""
 
+    def __init__(self, columns: Columns) -> None:
+        self._columns = columns
+
     def start_bundle(self) -> None:
         self._triples: list[Any] = []
 
     def process(self, element: Any) -> Iterable[Source] | None:
-        if type(element) is not tuple:
+        if type(element) is not tuple or self._columns:
             if holds_many(element):
-                return sources_of(element)
-            element = as_triple(element)
+                return pieces_of(element, self._columns)
+            element = as_triple(element, self._columns)
         self._triples.append(element)
         return self._flush() if len(self._triples) >= _BATCH_RECORDS else None
 
@@ -47,8 +58,8 @@ class _BatchFn(beam.DoFn):
 class _BatchByWindowFn(beam.DoFn):
     """A block takes the timestamp of its last record."""
 
-    def __init__(self, size: int) -> None:
-        self._size = size
+    def __init__(self, size: int, columns: Columns) -> None:
+        self._size, self._columns = size, columns
 
     def start_bundle(self) -> None:
         self._triples: dict[Any, list[Any]] = {}
@@ -60,10 +71,10 @@ class _BatchByWindowFn(beam.DoFn):
         window: Any = beam.DoFn.WindowParam,
         timestamp: Any = beam.DoFn.TimestampParam,
     ) -> Iterable[Source] | None:
-        if type(element) is not tuple:
+        if type(element) is not tuple or self._columns:
             if holds_many(element):
-                return sources_of(element)
-            element = as_triple(element)
+                return pieces_of(element, self._columns)
+            element = as_triple(element, self._columns)
         triples = self._triples.setdefault(window, [])
         triples.append(element)
         self._timestamps[window] = timestamp
@@ -79,13 +90,21 @@ class _BatchByWindowFn(beam.DoFn):
 class ToSources(beam.PTransform):
     """Any accepted element → valid blocks; splits and sketch parts pass as they are."""
 
+    def __init__(self, columns: Any = None) -> None:
+        super().__init__()
+        self._columns = checked_columns(columns)
+
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         if elements.element_type is Source:  # only our own steps give this type
+            if self._columns:
+                raise OptionError("these entries are already read. Give columns to ReadMatrix.")
             return elements
         if windows.is_global(elements) and windows.is_settled(elements):
-            batch = _BatchFn()
+            batch = _BatchFn(self._columns)
         else:
-            batch = _BatchByWindowFn(1 if windows.counts_elements(elements) else _BATCH_RECORDS)
+            batch = _BatchByWindowFn(
+                1 if windows.counts_elements(elements) else _BATCH_RECORDS, self._columns
+            )
         return elements | "Batch" >> beam.ParDo(batch).with_output_types(Source)
 
 

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import re
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -29,13 +31,30 @@ _TEXT_TYPES = (
 )
 
 
-def blocks_from_arrow(data: pa.Table | pa.RecordBatch) -> Iterator[Block]:
+@contextlib.contextmanager
+def advice_for_programs() -> Iterator[None]:
+    """Data in memory has keywords where a file has flags."""
+    try:
+        yield
+    except DataError as error:
+        advice = re.sub(r"--columns ([\w.,]*\w)", r'columns="\1"', str(error))
+        advice = advice.replace("--format dense", "its numbers as a NumPy array")
+        raise DataError(advice.replace("--columns", "columns=")) from None
+
+
+def blocks_from_arrow(
+    data: pa.Table | pa.RecordBatch,
+    columns: Sequence[str] | None = None,
+    where: str = "an Arrow table",
+) -> Iterator[Block]:
     """The entries of a table in memory, whose columns are told apart as a Parquet file's are."""
     if not data.num_rows:
         return
-    where = "an Arrow table"
-    positions = choose_roles(data.schema.names, None, where).positions
-    text = check_types([data.schema.field(position) for position in positions], where)
+    with advice_for_programs():
+        positions = choose_roles(
+            data.schema.names, columns, where, lambda at: data.column(at)[:50].to_pylist()
+        ).positions
+        text = check_types([data.schema.field(position) for position in positions], where)
     data = data.select(positions)
     done = 0
     for batch in data.to_batches() if isinstance(data, pa.Table) else [data]:

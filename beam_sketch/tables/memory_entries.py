@@ -1,5 +1,6 @@
-"""Entries that a program already holds (tuples, rows, Arrow, SciPy, NumPy) as blocks."""
+"""Entries that a program already holds (tuples, rows, frames, Arrow, SciPy, NumPy) as blocks."""
 
+import functools
 import operator
 import sys
 from collections.abc import Iterator, Mapping, Sequence
@@ -9,13 +10,18 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, MAX_ID, Block, Source, mixed_ids_error
-from beam_sketch.core.errors import DataError
-from beam_sketch.tables.arrow_entries import blocks_from_arrow
+from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.core.labels import Labels
+from beam_sketch.tables.arrow_entries import advice_for_programs, blocks_from_arrow
+from beam_sketch.tables.column_roles import are_familiar, choose_roles
+from beam_sketch.tables.frames import is_frame, read_frame
+from beam_sketch.tables.read_options import ReadOptions
 
 FIELDS = ("row", "col", "value")
+Columns = tuple[str, ...] | None
 _ACCEPTED = (
     "Give (row, col, value) tuples, rows or dicts with those three fields, Arrow tables or "
-    "batches, SciPy sparse arrays, or blocks."
+    "batches, frames, SciPy sparse arrays, or blocks."
 )
 
 
@@ -27,20 +33,89 @@ def _is_sparse(element: object) -> bool:
 def holds_many(element: object) -> bool:
     """Whether the element is a piece of a matrix, and not one record."""
     many = (Source, pa.Table, pa.RecordBatch, np.ndarray)
-    return isinstance(element, many) or _is_sparse(element)
+    return isinstance(element, many) or _is_sparse(element) or is_frame(element)
 
 
-def sources_of(element: Any) -> Iterator[Source]:
-    """An element for which `holds_many` is true, as splits or as valid blocks of bounded size."""
+def checked_columns(columns: Any) -> Columns:
+    return ReadOptions(columns=columns).columns
+
+
+def sources_of(A: Any, columns: Any = None) -> Iterator[Source]:
+    """A whole matrix, in any form that a function takes, as valid blocks of bounded size."""
+    columns = checked_columns(columns)
+    if isinstance(A, Iterator):
+        A = list(A)
+    if is_frame(A):
+        A = read_frame(A, columns, may_be_dense=True)
+        if not isinstance(A, np.ndarray):
+            return _bounded(blocks_from_arrow(A, columns, "the frame"))
+    elif isinstance(A, list | tuple) and A and all(map(_is_table, A)):
+        return (source for piece in A for source in pieces_of(piece, columns))
+    elif isinstance(A, list) and A and (columns or _are_records(A)):
+        plain = not columns and set(map(type, A)) == {tuple}
+        return blocks_from_triples(A if plain else [as_triple(record, columns) for record in A])
+    if not holds_many(A):
+        try:
+            A = np.asarray(A)
+        except ValueError:
+            raise _not_an_entry(A) from None
+    if columns and not _is_table(A):
+        raise OptionError("columns chooses among those of a table. Leave it out for a matrix.")
+    return pieces_of(A, columns)
+
+
+def _is_table(element: object) -> bool:
+    is_line = getattr(element, "ndim", 2) == 1  # a list of Series is a dense matrix
+    return isinstance(element, pa.Table | pa.RecordBatch) or (is_frame(element) and not is_line)
+
+
+def _are_records(items: list[Any]) -> bool:
+    """A list of lists is a dense matrix, and so is one of tuples that do not begin with ids."""
+    first = items[0]
+    if isinstance(first, Mapping) or (hasattr(first, "_fields") and not _are_numbers(first)):
+        return True
+    if not isinstance(first, tuple):
+        return all(hasattr(first, name) for name in FIELDS)
+    if len(first) != 3:
+        return False
+    try:
+        kinds = {
+            kind for at in (0, 1) for kind in set(map(type, map(operator.itemgetter(at), items)))
+        }
+    except (IndexError, TypeError):
+        return True  # to be refused as such
+    return not any(issubclass(kind, float | np.floating | bool) for kind in kinds)
+
+
+def _are_numbers(record: Any) -> bool:
+    """Whether a named tuple is a line of a dense matrix."""
+    is_known = are_familiar(record._fields)
+    return (
+        not is_known and isinstance(record, tuple) and not any(isinstance(x, str) for x in record)
+    )
+
+
+def pieces_of(element: Any, columns: Columns = None) -> Iterator[Source]:
+    """An element for which `holds_many` is true, as splits or as valid blocks of bounded size.
+
+    A frame holds entries here: dense ones would all begin at row 0, and be added up.
+    """
     if isinstance(element, Block):
         yield from _checked(element)
     elif isinstance(element, Source):
         yield element
     elif isinstance(element, pa.Table | pa.RecordBatch):
-        for block in blocks_from_arrow(element):
-            yield from block.slices(BLOCK_ENTRIES)
+        yield from _bounded(blocks_from_arrow(element, columns))
+    elif is_frame(element):
+        table = read_frame(element, columns, may_be_dense=False)
+        yield from _bounded(blocks_from_arrow(table, columns, "a frame"))
     else:
         yield from _matrix_blocks(element)
+
+
+def _bounded(blocks: Iterator[Block]) -> Iterator[Block]:
+    for block in blocks:
+        yield from block.slices(BLOCK_ENTRIES)
 
 
 def _checked(block: Block) -> Iterator[Block]:
@@ -86,16 +161,35 @@ def _matrix_blocks(matrix: Any) -> Iterator[Block]:
         yield block
 
 
-def as_triple(record: Any) -> Sequence[Any]:
-    """A record's row, column and value: by name where it has those names, else by position."""
-    try:
-        if isinstance(record, Mapping):
-            return operator.itemgetter(*FIELDS)(record)
-        return operator.attrgetter(*FIELDS)(record)
-    except (AttributeError, KeyError):
-        if isinstance(record, tuple | list):
+def as_triple(record: Any, columns: Columns = None) -> Sequence[Any]:
+    """A record's row, column and value. Its fields are told apart as a table's columns are."""
+    if isinstance(record, Mapping):
+        names, cells = tuple(map(str, record)), tuple(record.values())
+    elif hasattr(record, "_fields"):
+        names, cells = tuple(record._fields), tuple(record)
+    elif isinstance(record, tuple | list):
+        if not columns:
             return record
-        raise _not_an_entry(record) from None
+        names, cells = ("",) * len(record), tuple(record)
+    else:
+        try:
+            return (*operator.attrgetter(*(columns or FIELDS))(record), 1.0)[:3]
+        except AttributeError:
+            raise _not_an_entry(record) from None
+    return (*map(cells.__getitem__, _positions(names, columns)), 1.0)[:3]
+
+
+@functools.lru_cache(maxsize=64)
+def _positions(names: tuple[str, ...], columns: Columns) -> tuple[int, ...]:
+    if not columns and set(FIELDS) <= set(names):
+        return tuple(map(names.index, FIELDS))
+    if not columns and len(names) < 3:  # a misspelt or forgotten value must not become a 1
+        raise DataError(
+            f"a record with the fields {', '.join(names)} is not an entry of a matrix. {_ACCEPTED} "
+            "To count each record as 1, name its row and column with columns=."
+        )
+    with advice_for_programs():
+        return choose_roles(names, columns, "a record").positions
 
 
 def _not_an_entry(record: object) -> DataError:
@@ -111,10 +205,12 @@ def blocks_from_triples(triples: Sequence[Sequence[Any]]) -> Iterator[Block]:
 
 def _column_blocks(columns: Sequence[Any]) -> Iterator[Block]:
     arrays = [_to_arrow(name, column) for name, column in zip(FIELDS, columns, strict=True)]
-    return sources_of(pa.table(arrays, names=list(FIELDS)))  # type: ignore[return-value]
+    return _bounded(blocks_from_arrow(pa.table(arrays, names=list(FIELDS))))
 
 
 def _to_arrow(name: str, column: Any) -> pa.Array:
+    if isinstance(column, Labels):
+        return column.to_arrow()
     try:
         return pa.array(column)
     except (pa.ArrowException, OverflowError, TypeError, UnicodeError):

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -23,10 +23,16 @@ class ComputeRowNorms(beam.PTransform):
     """Entries → a pair `(row, L1 norm)` for each row that is not all zero, in each window.
 
     The norm adds up the magnitudes of the row's records. `SketchMatrix(row_norms=...)` takes
-    the result.
+    the result. `columns` is as for `ToBlocks`.
     """
+
+    def __init__(
+        self, label: str | None = None, *, columns: str | Sequence[str | int] | None = None
+    ) -> None:
+        super().__init__(label)
+        self._to_sources = ToSources(columns)
 
     def expand(self, entries: beam.PCollection) -> beam.PCollection:
         windows.refuse_endless_window(entries, "ComputeRowNorms")
-        surveys = entries | ToSources() | SurveyMatrix(Needs(rows=True, labels=True))
+        surveys = entries | self._to_sources | SurveyMatrix(Needs(rows=True, labels=True))
         return surveys | "Pairs" >> beam.FlatMap(_pairs)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -25,13 +25,23 @@ class ToBlocks(beam.PTransform):
     """Entries in any accepted form → `Block`s of at most 2**20 entries.
 
     It takes the splits of `ReadMatrix`, `(row, col, value)` tuples, Beam rows or dicts with those
-    fields, Arrow tables or batches, SciPy or NumPy matrices (whose indices are the ids), blocks
+    fields, Arrow tables or batches, pandas or Polars frames,
+    SciPy or NumPy matrices (whose indices are the ids), blocks
     and sketch parts. So does every other transform here. Assign windows before this step: the
     records of a block share one timestamp.
+
+    Args:
+        columns: the names, or positions from 1, of the row, column and value of a table or record.
     """
 
+    def __init__(
+        self, label: str | None = None, *, columns: str | Sequence[str | int] | None = None
+    ) -> None:
+        super().__init__(label)
+        self._to_sources = ToSources(columns)
+
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        return elements | ToSources() | "Load" >> beam.FlatMap(_spelled_out)
+        return elements | self._to_sources | "Load" >> beam.FlatMap(_spelled_out)
 
 
 class ToEntries(beam.PTransform):

@@ -17,7 +17,7 @@ from beam_sketch.sampling.sampler import Sampler
 from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
 from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.norms_file import load_norms
-from beam_sketch.tables.memory_entries import as_triple, blocks_from_triples, holds_many, sources_of
+from beam_sketch.tables.memory_entries import as_triple, blocks_from_triples, holds_many, pieces_of
 
 
 @beam.typehints.with_output_types(SketchPart)
@@ -66,7 +66,7 @@ class ReservoirCombineFn(MergeReservoirsFn):
         if isinstance(element, Reservoir):
             return super().add_input(accumulator, element)
         if holds_many(element):
-            return self._sampled(accumulator, sources_of(element))
+            return self._sampled(accumulator, pieces_of(element))
         accumulator.triples.append(as_triple(element))
         return self._flushed(accumulator, BATCH_RECORDS)
 

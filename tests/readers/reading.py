@@ -10,7 +10,7 @@ import pytest
 
 from beam_sketch.core.blocks import concatenate, is_text
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.hashing import hash_labels
+from beam_sketch.core.labels import hash_labels
 from beam_sketch.readers import reading
 from beam_sketch.readers.file_sets.selection import list_input
 from beam_sketch.readers.split_planning import settle, split_file, survey
@@ -53,11 +53,11 @@ def how_read(*paths, **options):
 def check_valid(block):
     assert block.value.dtype == np.float64 and np.isfinite(block.value).all()
     for ids, keys in ((block.row, block.row_key), (block.col, block.col_key)):
-        assert len(ids) == len(block) and ids.flags.c_contiguous
+        assert len(ids) == len(block)
         if is_text(ids):
             assert np.array_equal(keys, hash_labels(ids))
         else:
-            assert ids.dtype == np.int64 and (ids >= 0).all()
+            assert ids.dtype == np.int64 and ids.flags.c_contiguous and (ids >= 0).all()
 
 
 def read(*paths, **options):
