@@ -72,7 +72,7 @@ def _is_table(element: object) -> bool:
 def _are_records(items: list[Any]) -> bool:
     """A list of lists is a dense matrix, and so is one of tuples that do not begin with ids."""
     first = items[0]
-    if isinstance(first, Mapping) or (hasattr(first, "_fields") and not _are_numbers(first)):
+    if isinstance(first, Mapping) or (hasattr(first, "_asdict") and not _are_numbers(first)):
         return True
     if not isinstance(first, tuple):
         return all(hasattr(first, name) for name in FIELDS)
@@ -89,7 +89,7 @@ def _are_records(items: list[Any]) -> bool:
 
 def _are_numbers(record: Any) -> bool:
     """Whether a named tuple is a line of a dense matrix."""
-    is_known = are_familiar(record._fields)
+    is_known = are_familiar(list(record._asdict()))
     return (
         not is_known and isinstance(record, tuple) and not any(isinstance(x, str) for x in record)
     )
@@ -163,10 +163,9 @@ def _matrix_blocks(matrix: Any) -> Iterator[Block]:
 
 def as_triple(record: Any, columns: Columns = None) -> Sequence[Any]:
     """A record's row, column and value. Its fields are told apart as a table's columns are."""
-    if isinstance(record, Mapping):
-        names, cells = tuple(map(str, record)), tuple(record.values())
-    elif hasattr(record, "_fields"):
-        names, cells = tuple(record._fields), tuple(record)
+    if isinstance(record, Mapping) or hasattr(record, "_asdict"):
+        fields = record if isinstance(record, Mapping) else record._asdict()
+        names, cells = tuple(map(str, fields)), tuple(fields.values())
     elif isinstance(record, tuple | list):
         if not columns:
             return record
