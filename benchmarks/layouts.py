@@ -42,7 +42,9 @@ def _small_files(path: Path, entries: int) -> None:
 
 
 def _write_lines(file: io.BufferedIOBase, chunks: Iterator[pa.Table], delimiter: str) -> None:
-    options = pyarrow.csv.WriteOptions(include_header=False, delimiter=delimiter, quoting_style="none")
+    options = pyarrow.csv.WriteOptions(
+        include_header=False, delimiter=delimiter, quoting_style="none"
+    )
     for chunk in chunks:
         sink = pa.BufferOutputStream()
         pyarrow.csv.write_csv(chunk, sink, options)
