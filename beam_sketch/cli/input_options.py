@@ -13,6 +13,10 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "inputs", nargs="+", metavar="INPUT", help="files, folders or globs that make up one matrix"
     )
+    add_input_options(parser)
+
+
+def add_input_options(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("input options")
     group.add_argument(
         "--format", metavar="F", help=f"where content and name do not tell: {', '.join(FORMATS)}"
