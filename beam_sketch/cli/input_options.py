@@ -72,7 +72,9 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    """The input options, checked, as keywords for `ReadMatrix`."""
-    keywords = {field.name: getattr(args, field.name) for field in dataclasses.fields(ReadOptions)}
+    """The input options, checked, as keywords for `ReadMatrix`. They leave out `args.output`."""
+    names = (field.name for field in dataclasses.fields(ReadOptions) if field.name != "exclude")
+    keywords = {name: getattr(args, name) for name in names}
+    keywords["exclude"] = (args.output,) if getattr(args, "output", None) else ()
     ReadOptions(**keywords)
     return {name: given for name, given in keywords.items() if given != getattr(ReadOptions, name)}

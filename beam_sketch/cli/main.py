@@ -23,6 +23,7 @@ from beam_sketch.cli.commands import (
 )
 from beam_sketch.cli.failures import explain, is_interruption
 from beam_sketch.cli.process import prepare_beam, tune_process
+from beam_sketch.cli.reading_line import announcing_reading
 from beam_sketch.core.errors import OptionError
 
 # Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
@@ -87,7 +88,7 @@ def main(argv: Sequence[str] | None = None, prepare: Callable[[bool], None] | No
     """`prepare` is called with `--verbose` before a command that runs on Beam."""
     args = parse(sys.argv[1:] if argv is None else argv)
     try:
-        with quiet_beam(args.verbose):
+        with quiet_beam(args.verbose), announcing_reading():
             if prepare and args.runs_on_beam:
                 prepare(args.verbose)
             COMMANDS[args.command].execute(args)

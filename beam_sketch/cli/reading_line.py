@@ -21,6 +21,9 @@ def announcing_reading() -> Iterator[Callable[[Told], None]]:
     A job that runs elsewhere plans there. So call what this gives with the `Reading`, or with
     its stored dict, once the job is done: that prints only if nothing was printed yet.
     """
+    if readings.listeners:  # an outer block already tells
+        yield readings.listeners[-1]  # type: ignore[misc]
+        return
     told = False
 
     def tell(reading: Told) -> None:

@@ -20,17 +20,20 @@ TENX_LABELS = re.compile(r"(^|[._-])(barcodes|features|genes)\.tsv(\.gz)?$")
 _TENX_MATRIX = re.compile(r"matrix\.mtx(\.gz)?")
 _NOT_DATA = re.compile(r"^[._]|\.(crc|md)$|_\$folder\$$|^(readme|licen[cs]e)(\.txt)?$", re.I)
 _MODEL = "_model.json"
+_STRAY = "a sketch among the data"
 # The names in a folder, each with its file or its own tree if a remote listing gave that already.
 # Those of subfolders end in a slash.
 Tree = dict[str, Any]
 
 
-def match_patterns(patterns: Sequence[str], exclude: Sequence[str] = ()) -> Listing:
+def match_patterns(
+    patterns: Sequence[str], exclude: Sequence[str] = (), all_files: bool = False
+) -> Listing:
     """Each file once: in the order of the patterns, and by name within a pattern.
 
     A folder or a wildcard does not lead into the paths of `exclude`.
     """
-    finder = _Finder(exclude)
+    finder = _Finder(exclude, all_files)
     found: dict[str, InputFile] = {}
     for pattern in map(os.fspath, patterns):
         own = len(finder.listing.own_output)
@@ -44,13 +47,19 @@ def match_patterns(patterns: Sequence[str], exclude: Sequence[str] = ()) -> List
                 "a model" in finder.listing.left.values()
             )
             raise MissingFileError(f"no input file matches {pattern}{but}. Check the path.")
-        for file in files:
+        for file in files if all_files else finder.without_stray_sketches(files):
             found.setdefault(finder.real(file.path), file)
     listing = finder.listing
     listing.files = list(found.values())
     for file in listing.files if listing.left else ():
         listing.left.pop(file.path, None)
+        listing.left.pop(sketch_folder_of(file) or "", None)
     listing.root = common_folder(sketch_folder_of(file) or file.path for file in listing.files)
+    if stray := [path for path, reason in listing.left.items() if reason == _STRAY]:
+        listing.warnings.append(
+            f"{listing.name(stray[0])} is {_STRAY}, and is left out. To add it in, name it as an "
+            "input, or pass --all-files."
+        )
     return listing
 
 
@@ -74,7 +83,8 @@ def _is_within(path: str, folder: str) -> bool:
 
 
 class _Finder:
-    def __init__(self, exclude: Sequence[str]) -> None:
+    def __init__(self, exclude: Sequence[str], all_files: bool) -> None:
+        self._all_files = all_files
         self.listing = Listing()
         self._real_folder = functools.cache(os.path.realpath)
         self._outputs = [self.real(filesystem.absolute(path)) for path in exclude]
@@ -92,9 +102,11 @@ class _Finder:
     def matches(self, pattern: str) -> list[InputFile]:
         # A name that exists is taken literally, whatever brackets it holds.
         if literal := file_at(pattern):
+            self.listing.named.append(pattern)
             return [literal]
         self._start_at(pattern)
         if files := list(self._folder(pattern, set())):
+            self.listing.named.append(pattern)
             return files
         if not filesystem.is_remote(pattern):
             pattern = os.path.expanduser(pattern)
@@ -103,7 +115,16 @@ class _Finder:
             name = os.path.basename(path.rstrip("/"))
             if is_data(name) and not _is_below_hidden(path, pattern) and not self._is_own(path):
                 files += [file] if file else self._folder(path, set())
-        return self._without_own_parts(files)
+        return files
+
+    def without_stray_sketches(self, files: list[InputFile]) -> list[InputFile]:
+        """A sketch that one pattern finds among data was most likely made from that data."""
+        folders = list(map(sketch_folder_of, files))
+        if None not in folders:
+            return files
+        stray = [f for f in dict.fromkeys(folders) if f and self.real(f) not in self._outputs]
+        self.listing.left.update(dict.fromkeys(stray, _STRAY))
+        return [file for file, folder in zip(files, folders, strict=True) if folder is None]
 
     def _start_at(self, folder: str) -> None:
         """An output that holds the input, as with `-o .`, is not passed over as a whole."""
@@ -117,15 +138,6 @@ class _Finder:
             self.listing.own_output.append(own)
         return own is not None
 
-    def _without_own_parts(self, files: list[InputFile]) -> list[InputFile]:
-        """Data among which the job writes its parts, without those of its last run."""
-        others = [
-            file
-            for file in files
-            if (folder := sketch_folder_of(file)) is None or self.real(folder) not in self._outputs
-        ]
-        return others or files
-
     def _folder(
         self, folder: str, visited: set[str], tree: Tree | None = None
     ) -> Iterator[InputFile]:
@@ -134,6 +146,8 @@ class _Finder:
         visited.add(real)
         tree = _tree(folder) if tree is None else tree
         names = sorted(filter(is_data, tree))
+        if "_delta_log/" in tree or ".hoodie/" in tree:
+            self.listing.tables.append(folder.rstrip("/"))
         if _MODEL in tree and real not in self._outputs:
             self.listing.left[folder] = "a model"
             return
@@ -145,6 +159,8 @@ class _Finder:
                 return
         if any(map(_TENX_MATRIX.fullmatch, names)) and any(map(TENX_LABELS.search, names)):
             others = [n for n in names if not (_TENX_MATRIX.fullmatch(n) or TENX_LABELS.search(n))]
+            # An unpacked copy often lies beside the original, and --all-files does not add it.
+            others += list(filter(_TENX_MATRIX.fullmatch, names))[:-1] * self._all_files
             self._leave(folder, others, "beside a 10x matrix")
             names = sorted(set(names) - set(others))
         for name in names:

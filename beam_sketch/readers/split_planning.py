@@ -11,6 +11,7 @@ from threading import Event
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.readers.detect import detect_format
+from beam_sketch.readers.file_sets.arrangement import arrange
 from beam_sketch.readers.file_sets.description import describe
 from beam_sketch.readers.file_sets.listing import Listing
 from beam_sketch.readers.file_sets.selection import list_input
@@ -28,6 +29,7 @@ _READERS = {
     "svmlight": ("svmlight", "split_svmlight"),
     "npz": ("npz", "split_npz"),
     "npy": ("npy", "split_npy"),
+    "hdf5": ("hdf5.hdf5_splits", "split_hdf5"),
     "dense csv": ("dense", "split_dense_text"),
     "dense parquet": ("dense", "split_dense_parquet"),
     "sketch": ("stored_sketch", "split_part"),
@@ -49,6 +51,8 @@ def split_file(file: InputFile, options: ReadOptions) -> list[Split]:
             f"{file.path} is read as {kind}, which has no columns to choose. "
             "Leave out --columns; --transpose swaps rows and columns."
         )
+    if options.layer and kind != "hdf5":
+        raise DataError(f"{file.path} is read as {kind}, which has no layers. Leave out --layer.")
     module, function = _READERS[kind]
     pieces = getattr(importlib.import_module(f"{__package__}.{module}"), function)(file, options)
     return [split if split.format else replace(split, format=kind) for split in pieces]
@@ -72,18 +76,17 @@ def settle(splits: Iterable[Split], listing: Listing | None = None) -> list[Spli
         settled += pieces[0].settle_file(pieces)
     if not settled:
         return []
-    _check_tables_agree(settled)
-    text = settled[0].options.text_ids(
+    options = settled[0].options
+    arranged = arrange(settled, listing or Listing())
+    if options.combine not in ("columns", "rows"):
+        _check_tables_agree(settled)
+    text = options.text_ids(
         (any(split.text[0] for split in settled), any(split.text[1] for split in settled))
     )
-    first_cols = itertools.accumulate((split.observations for split in settled), initial=0)
     most = max(sum(split.size for split in settled) // 2, _READ_AHEAD_BYTES)
-    settled = [
-        replace(split, text=text, first_col=first_col, alone=split.size > most)
-        for split, first_col in zip(settled, first_cols, strict=False)
-    ]
+    settled = [replace(split, text=text, alone=split.size > most) for split in arranged.splits]
     if listing is not None:
-        reading = describe(settled, listing)
+        reading = describe(arranged._replace(splits=settled), listing)
         settled[0] = replace(settled[0], reading=reading)
         announce(reading)
     return settled
@@ -94,11 +97,9 @@ def plan_file(file: InputFile, options: ReadOptions) -> list[Split]:
     return settle(map(survey, split_file(file, options)))
 
 
-def plan_splits(
-    patterns: Sequence[str], options: ReadOptions, exclude: Sequence[str] = ()
-) -> list[Split]:
+def plan_splits(patterns: Sequence[str], options: ReadOptions) -> list[Split]:
     """What `ReadMatrix` gives, planned in this process."""
-    listing = list_input(patterns, options, exclude)
+    listing = list_input(patterns, options)
     pieces = (split for file in listing.files for split in split_file(file, options))
     return settle(map(survey, pieces), listing)
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import codecs
+import os
 import re
 from dataclasses import dataclass
-from typing import Literal, get_args
+from typing import Any, Literal, get_args
 
 from beam_sketch.core.errors import OptionError
 
@@ -46,6 +47,7 @@ class ReadOptions:
             side) or their "rows" on.
         layer: of an HDF5 file: an AnnData layer, "X" or "raw", or a Cell Ranger genome.
         all_files: also read what is left out as a copy, an old version or a sketch of the input.
+        exclude: what the job itself writes. A folder or a wildcard does not lead into it.
     """
 
     format: Format | None = None
@@ -63,6 +65,7 @@ class ReadOptions:
     combine: Combine | None = None
     layer: str | None = None
     all_files: bool = False
+    exclude: tuple[str, ...] = ()
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -75,6 +78,7 @@ class ReadOptions:
                 raise OptionError(f"{name} must be True, False or None, not {given!r}.")
         if (lines := self.skip_lines) is not None and (type(lines) is not int or lines < 0):
             raise OptionError(f"--skip-lines must be a whole number from 0, not {lines!r}.")
+        object.__setattr__(self, "exclude", _normal_paths(self.exclude))
         for name, normalise in (
             ("columns", self._normal_columns),
             ("ids", _normal_ids),
@@ -102,6 +106,11 @@ class ReadOptions:
                 f"not {','.join(names)!r}."
             )
         return names
+
+
+def _normal_paths(given: Any) -> tuple[str, ...]:
+    listed = [given] if isinstance(given, str | os.PathLike) else given or ()
+    return tuple(os.fspath(path) for path in listed if path)
 
 
 def _normal_ids(given: str) -> str:

@@ -5,9 +5,10 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from threading import Event
-from typing import TYPE_CHECKING, Self
+from typing import TYPE_CHECKING, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, Source, is_text
 from beam_sketch.core.errors import DataError
@@ -26,6 +27,24 @@ SPLIT_BYTES = 32 << 20
 SPLIT_RECORDS = 2 << 20
 # Entries in a block that a reader cuts: enough to hide the cost of each block, in a few megabytes.
 BATCH_ENTRIES = 1 << 18
+
+
+class Placement(NamedTuple):
+    """Where the ids of one file go in a matrix that several make side by side.
+
+    Attributes:
+        moves: for each axis, a number to add, or the new id of each as the bytes of int64s.
+        shape: of the whole matrix.
+    """
+
+    moves: tuple[int | bytes, int | bytes]
+    shape: tuple[int, int]
+
+    def moved(self, ids: NDArray[np.int64], axis: int) -> NDArray[np.int64]:
+        move = self.moves[axis]
+        if isinstance(move, bytes):
+            return np.frombuffer(move, np.int64)[ids]
+        return ids + move if move else ids
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -48,6 +67,8 @@ class Split(Source):
         notes: short phrases for that line.
         warnings: sentences on what may be misread, which name the mend but not the file.
         name_lists: the names of the whole file's rows and columns.
+        cell_axis: the axis along which samples differ, where the format tells.
+        placement: among other files, unless they simply add up.
         reading: of the whole input. Only its first split has it.
     """
 
@@ -66,6 +87,8 @@ class Split(Source):
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     name_lists: tuple[NameList | None, NameList | None] = (None, None)
+    cell_axis: int | None = None
+    placement: Placement | None = None
     reading: Reading | None = None
 
     @property
@@ -114,14 +137,17 @@ class Split(Source):
     def _finished(self, block: Block) -> Block:
         ids, keys = [block.row, block.col], list(block._keys)
         for axis in (0, 1):
+            if self.placement and not is_text(ids[axis]):
+                ids[axis] = self.placement.moved(ids[axis], axis)
             if self.text[axis] and not is_text(ids[axis]):
                 ids[axis], keys[axis] = labels_of_integers(ids[axis])
         cols = self.first_col + self.observations if self.observations else self.shape[1]
+        rows, cols = self.placement.shape if self.placement else (self.shape[0], cols)
         block = Block(
             ids[0],
             ids[1],
             np.ascontiguousarray(block.value),
-            shape=(0 if self.text[0] else self.shape[0], 0 if self.text[1] else cols),
+            shape=(0 if self.text[0] else rows, 0 if self.text[1] else cols),
             skipped=block.skipped,
             _keys=(keys[0], keys[1]),
         )

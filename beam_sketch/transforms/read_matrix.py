@@ -28,10 +28,8 @@ _LISTING = -1
 
 
 # Each step keys its output for the next: a Reshuffle would add three steps to build and start.
-def _find_files(
-    _: bytes, patterns: list[str], options: ReadOptions, exclude: list[str]
-) -> Iterator[tuple[int, Any]]:
-    listing = list_input(patterns, options, exclude)
+def _find_files(_: bytes, patterns: list[str], options: ReadOptions) -> Iterator[tuple[int, Any]]:
+    listing = list_input(patterns, options)
     count("files", len(listing.files))
     yield from enumerate(listing.files)
     yield _LISTING, dataclasses.replace(listing, files=[])
@@ -52,7 +50,7 @@ class _SurveySplitsFn(beam.DoFn):
     def start_bundle(self) -> None:
         self._tasks: Tasks[Split] = Tasks(self._launcher)
 
-    def process(self, keyed: tuple[int, Iterable[Split]]) -> Iterator[tuple[int, Any]]:
+    def process(self, keyed: tuple[int, Iterable[Any]]) -> Iterator[tuple[int, Any]]:
         for split in keyed[1]:
             if keyed[0] == _LISTING:
                 yield 0, split
@@ -128,8 +126,6 @@ class ReadMatrix(beam.PTransform):
         self._patterns = [os.fspath(pattern) for pattern in patterns]
         if not self._patterns or not all(self._patterns):
             raise OptionError("ReadMatrix needs a file, a folder or a glob, and got an empty one.")
-        excluded = [exclude] if isinstance(exclude, str | os.PathLike) else exclude or []
-        self._exclude = [path for path in excluded if path]
         self._options = ReadOptions(
             format=format,
             columns=columns,  # type: ignore[arg-type]
@@ -146,18 +142,19 @@ class ReadMatrix(beam.PTransform):
             combine=combine,
             layer=layer,
             all_files=all_files,
+            exclude=exclude,  # type: ignore[arg-type]
         )
 
     def expand(self, begin: Any) -> beam.PCollection:
-        patterns, exclude = (
-            list(map(absolute, paths)) for paths in (self._patterns, self._exclude)
-        )
+        patterns = list(map(absolute, self._patterns))
+        exclude = tuple(map(absolute, self._options.exclude))
+        options = dataclasses.replace(self._options, exclude=exclude)
         return (
             begin
             | beam.Impulse()
-            | "FindFiles" >> beam.FlatMap(_find_files, patterns, self._options, exclude)
+            | "FindFiles" >> beam.FlatMap(_find_files, patterns, options)
             | "SpreadFiles" >> beam.GroupByKey()
-            | "Split" >> beam.FlatMap(_split, self._options)
+            | "Split" >> beam.FlatMap(_split, options)
             | "SpreadSurveys" >> beam.GroupByKey()
             | "Survey" >> beam.ParDo(_SurveySplitsFn())
             | "Gather" >> beam.GroupByKey()
@@ -168,6 +165,6 @@ class ReadMatrix(beam.PTransform):
 
     def display_data(self) -> dict[str, Any]:
         options = dataclasses.asdict(self._options)
-        shown = {name: str(value) for name, value in options.items() if value is not None}
+        shown = {name: str(value) for name, value in options.items() if value not in (None, ())}
         more = f" and {len(self._patterns) - 3} more" if len(self._patterns) > 3 else ""
         return {"pattern": ", ".join(self._patterns[:3]) + more, **shown}

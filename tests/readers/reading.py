@@ -37,10 +37,10 @@ def cut_small(split, chunk=None):
         yield
 
 
-def plan(*paths, exclude=(), **options):
+def plan(*paths, **options):
     """The steps of planning, with the pickling and reordering of a shuffle in between."""
     options = ReadOptions(**options)
-    listing = list_input([str(path) for path in paths], options, [str(path) for path in exclude])
+    listing = list_input([str(path) for path in paths], options)
     surveyed = [survey(split) for file in listing.files for split in split_file(file, options)]
     with mock.patch.object(reading, "listeners", [lambda _: None]):
         return pickle.loads(pickle.dumps(settle(reversed(surveyed), listing)))

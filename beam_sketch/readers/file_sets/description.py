@@ -5,17 +5,24 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 
+from beam_sketch.readers.file_sets.arrangement import Arranged
 from beam_sketch.readers.file_sets.listing import Listing, sketch_folder_of
 from beam_sketch.readers.reading import LISTED_FILES, Reading
 from beam_sketch.tables.splits import Split
 
 
-def describe(splits: Sequence[Split], listing: Listing) -> Reading:
+def describe(arranged: Arranged, listing: Listing) -> Reading:
+    splits = arranged.splits
     files = {file.index: file for split in splits for file in split.files}.values()
     first = splits[0]
     order = slice(None, None, -1 if first.options.transpose else 1)
     columns = next((split.column_names for split in splits if split.column_names), ())
     left = [(listing.name(path), reason) for path, reason in listing.left.items()]
+    shape = [None if text else size for size, text in zip(arranged.shape, first.text, strict=True)]
+    names = [None if text else one for one, text in zip(arranged.names, first.text, strict=True)]
+    combined = arranged.combined if len(files) > 1 else None
+    if first.options.transpose:
+        combined = {"rows": "columns", "columns": "rows"}.get(str(combined), combined)
     return Reading(
         formats=tuple(dict.fromkeys(split.format for split in splits)),
         files=len(files),
@@ -24,6 +31,9 @@ def describe(splits: Sequence[Split], listing: Listing) -> Reading:
         left=tuple(left[:LISTED_FILES]),
         columns=columns[:2][order] + columns[2:],
         text=first.text[order],  # type: ignore[arg-type]
+        shape=tuple(shape[order]),  # type: ignore[arg-type]
+        axis_names=tuple(names[order]),  # type: ignore[arg-type]
+        combined=combined,
         transposed=first.options.transpose,
         sketches=len(set(map(sketch_folder_of, files)) - {None}),
         notes=tuple(dict.fromkeys(note for split in splits for note in split.notes))[:8],

@@ -2,12 +2,18 @@
 
 from __future__ import annotations
 
+import glob
 import os
+import re
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from beam_sketch.files.identity import InputFile
+from beam_sketch.files import filesystem
+from beam_sketch.files.identity import InputFile, file_at, remote_matches
 from beam_sketch.store.manifest import PART_NAME
+
+COMPRESSED = re.compile(r"\.(gz|gzip|bz2|zst|zstd)$", re.I)
+_ARRAY = re.compile(r"(\.(mtx|mm|np[yz]|h5|h5ad|hdf5)|(^|[/\\])docword\.[^/\\]*)$", re.I)
 
 
 @dataclass
@@ -18,6 +24,8 @@ class Listing:
         left: the reason for each path that is not read.
         own_output: the paths that were left out because the job writes them.
         labels: for the path of a matrix, the files that may name its rows and columns.
+        named: the patterns that were a file's or a folder's own name.
+        tables: the folders met that are Delta or Hudi tables.
         root: the folder that holds the whole input. Names are shown from there.
     """
 
@@ -26,6 +34,8 @@ class Listing:
     own_output: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)
     labels: dict[str, tuple[InputFile, ...]] = field(default_factory=dict)
+    named: list[str] = field(default_factory=list)
+    tables: list[str] = field(default_factory=list)
     root: str = ""
 
     def leave_out(self, reasons: dict[str, str]) -> None:
@@ -49,3 +59,23 @@ def sketch_folder_of(file: InputFile) -> str | None:
         return file.part.folder
     folder, name = os.path.split(file.path)
     return folder if PART_NAME.fullmatch(name) else None
+
+
+def holds_array(path: str) -> bool:
+    """Whether its name says that it is a matrix with a shape of its own, and not a table."""
+    return _ARRAY.search(COMPRESSED.sub("", path)) is not None
+
+
+def words_of(name: str) -> list[str]:
+    return re.findall(r"[^\W_]+", name.lower())
+
+
+def files_in(folder: str) -> list[InputFile]:
+    """Those directly in it, by name; none if there is no such folder."""
+    if filesystem.is_remote(folder):
+        return sorted(remote_matches(glob.escape(folder) + "/*"), key=lambda file: file.path)
+    if not os.path.isdir(folder or "."):
+        return []
+    with os.scandir(folder or ".") as entries:
+        paths = sorted(os.path.join(folder, entry.name) for entry in entries if entry.is_file())
+    return list(filter(None, map(file_at, paths)))
