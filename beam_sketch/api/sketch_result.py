@@ -18,7 +18,9 @@ from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.quality.estimate import SampledEntries, check_shrink
 from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.manifest import read_manifest, read_part_bytes
+from beam_sketch.store.names_file import stored_names
 from beam_sketch.store.part_encoding import decode_part, part_to_arrow
+from beam_sketch.tables.name_lists import NamePair, held_names, name_array
 
 # The longest array that we make for a mere shape: 2 GB of float64.
 _MAX_LENGTH = 1 << 28
@@ -31,8 +33,11 @@ class Sketch:
         info: the manifest, as a dict: `method`, `samples`, `seed`, `shape`, `entries` and more.
     """
 
-    def __init__(self, info: dict[str, Any], table: pa.Table) -> None:
+    def __init__(
+        self, info: dict[str, Any], table: pa.Table, names: NamePair = (None, None)
+    ) -> None:
         self.info = info
+        self._names = names
         self._table = table
 
     def __repr__(self) -> str:
@@ -58,6 +63,16 @@ class Sketch:
     def col_labels(self) -> NDArray | None:
         """The text of each column of `to_scipy()`, in sorted order; None for integer ids."""
         return self._labels(1)
+
+    @property
+    def row_names(self) -> NDArray | None:
+        """A name for each integer row id, such as its gene's; None if the input had none."""
+        return name_array(self._names[0])
+
+    @property
+    def col_names(self) -> NDArray | None:
+        """A name for each integer column id, such as its barcode; None if the input had none."""
+        return name_array(self._names[1])
 
     @cached_property
     def estimated_error(self) -> float | None:
@@ -177,11 +192,11 @@ def _top_svd(matrix: sparse.csr_array, k: int) -> tuple[NDArray, NDArray, NDArra
     return u[:, order], singular[order], vt[order]
 
 
-def _from_tables(info: dict[str, Any], tables: Sequence[pa.Table]) -> Sketch:
+def _from_tables(info: dict[str, Any], tables: Sequence[pa.Table], names: NamePair) -> Sketch:
     table = pa.concat_tables(tables)
     if len(tables) > 1:
         table = table.sort_by([("row", "ascending"), ("col", "ascending")])
-    return Sketch(info, table)
+    return Sketch(info, table, held_names(names))
 
 
 def from_parts(parts: Sequence[SketchPart]) -> Sketch:
@@ -190,7 +205,7 @@ def from_parts(parts: Sequence[SketchPart]) -> Sketch:
         "entries": sum(map(len, parts)),
         "identical_records": sum(part.identical_records for part in parts),
     }
-    return _from_tables(info, [part_to_arrow(part) for part in parts])
+    return _from_tables(info, [part_to_arrow(part) for part in parts], parts[0].names)
 
 
 def load(path: str | os.PathLike[str]) -> Sketch:
@@ -202,4 +217,4 @@ def load(path: str | os.PathLike[str]) -> Sketch:
     folder = os.fspath(path)
     manifest = read_manifest(folder)
     tables = [decode_part(read_part_bytes(folder, part)) for part in manifest["parts"]]
-    return _from_tables(manifest, tables)
+    return _from_tables(manifest, tables, stored_names(folder, manifest))

@@ -46,3 +46,9 @@ def announcing_reading() -> Iterator[Callable[[Told], None]]:
         yield tell
     finally:
         readings.listeners.remove(tell)
+
+
+def tell_reading(reading: Told) -> None:
+    """After a job, which may have planned its input in another process."""
+    with announcing_reading() as tell:
+        tell(reading)

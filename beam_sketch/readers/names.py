@@ -21,11 +21,11 @@ class NamedRange(NamedTuple):
 
 
 @dataclass(frozen=True)
-class AxisNames:
+class AxisNames(NameList):
     ranges: tuple[NamedRange, ...]
 
     def of(self, ids: Any = None) -> pa.Array:
-        names = self._all()
+        names = self.load()
         if ids is None:
             return names
         ids = np.asarray(ids, np.int64)
@@ -33,7 +33,7 @@ class AxisNames:
         padded = pa.concat_arrays([names, pa.nulls(1, pa.string())])
         return padded.take(from_numpy(np.where(inside, ids, len(names))))
 
-    def _all(self) -> pa.Array:
+    def load(self) -> pa.Array:
         import pyarrow.compute as pc
 
         pieces = [_fitted(names, length) for names, length, _ in self.ranges]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -11,7 +12,8 @@ import pyarrow.parquet as pq
 from beam_sketch.core.blocks import Block
 from beam_sketch.files.identity import InputFile
 from beam_sketch.readers.parquet import bounded_batches
-from beam_sketch.store.manifest import read_part_bytes
+from beam_sketch.store.manifest import read_manifest, read_part_bytes
+from beam_sketch.store.names_file import stored_names
 from beam_sketch.tables import splits
 from beam_sketch.tables.arrow_entries import check_types, to_block
 from beam_sketch.tables.read_options import ReadOptions
@@ -42,4 +44,6 @@ def split_part(file: InputFile, options: ReadOptions) -> list[Split]:
     reader = _verified(file)
     fields = [reader.schema_arrow.field(name) for name in _COLUMNS]
     text = check_types(fields, file.path) if reader.metadata.num_rows else (False, False)
-    return [PartSplit(file=file, options=options, size=file.size, text=text, shape=file.part.shape)]
+    names = stored_names(file.part.folder, read_manifest(file.part.folder))
+    facts: dict[str, Any] = {"text": text, "shape": file.part.shape, "name_lists": names}
+    return [PartSplit(file=file, options=options, size=file.size, **facts)]

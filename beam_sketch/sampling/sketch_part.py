@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,8 @@ class SketchPart(Source):
     parts: int
     info: dict[str, Any]
     identical_records: int = 0
+    # Of the whole sketch's row and column ids: None, or what loads a string for each.
+    names: tuple[Any, Any] = field(default=(None, None), kw_only=True)
 
     def __len__(self) -> int:
         return len(self.value)

@@ -25,7 +25,9 @@ from beam_sketch.store.manifest import (
     checksum,
     read_manifest,
 )
+from beam_sketch.store.names_file import NAMES_FILE, encode_names
 from beam_sketch.store.part_encoding import encode_part
+from beam_sketch.tables.name_lists import NamePair
 
 STAGING = ".beam-sketch-staging"
 _SCRATCH_NAME = re.compile(r"\.[0-9a-f]{32}\.tmp")
@@ -47,6 +49,7 @@ class StagedPart:
     identical_records: int
     listing: dict[str, Any]
     path: str
+    names: NamePair = (None, None)
 
 
 def _exists_error(folder: str) -> OutputExistsError:
@@ -92,7 +95,7 @@ def stage_part(folder: str, part: SketchPart, path: str | None = None) -> Staged
         file.write(data)
     listing = {"name": name, "entries": len(part), "bytes": len(data), "sha256": digest}
     facts = part.index, part.parts, part.info, part.identical_records
-    return StagedPart(folder, *facts, listing, path)
+    return StagedPart(folder, *facts, listing, path, part.names)
 
 
 def stage_pane(parent: str, part: SketchPart) -> StagedPart:
@@ -108,8 +111,12 @@ def commit(staged: Iterable[StagedPart], overwrite: bool) -> dict[str, Any]:
     folder, info = parts[0].folder, parts[0].info
     staging = filesystem.join(folder, STAGING)
     names = [part.listing["name"] for part in parts]
+    named, name_files = encode_names(parts[0].names)
+    facts = {key: fact for key, fact in info.items() if key != "names"}
     manifest = build_manifest(
-        info, [part.listing for part in parts], sum(part.identical_records for part in parts)
+        facts | ({"names": named} if named else {}),
+        [part.listing for part in parts],
+        sum(part.identical_records for part in parts),
     )
     try:
         if [part.index for part in parts] != list(range(parts[0].parts)) or any(
@@ -132,13 +139,16 @@ def commit(staged: Iterable[StagedPart], overwrite: bool) -> dict[str, Any]:
     pending = filesystem.join(staging, f".{manifest['checksum'][:32]}.tmp")
     with filesystem.replacing(pending) as file:
         file.write(json.dumps(manifest, indent=2).encode() + b"\n")
+    for name, data in name_files.items():
+        with filesystem.replacing(filesystem.join(folder, name)) as file:
+            file.write(data)
     for source, target in moves:
         filesystem.move(source, target)
     filesystem.move(pending, filesystem.join(folder, MANIFEST))
 
     listed_before = {part["name"] for part in old["parts"]} if old else set()
-    for name in set(filesystem.names_under(folder, depth=1)) - set(names):
-        if name in listed_before or _is_our_part(folder, name):
+    for name in set(filesystem.names_under(folder, depth=1)) - {*names, *name_files}:
+        if name in listed_before or NAMES_FILE.fullmatch(name) or _is_our_part(folder, name):
             filesystem.delete(filesystem.join(folder, name))
     _clear_staging(staging)
     return manifest

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 import pyarrow as pa
+from numpy.typing import NDArray
 
 
 class NameList:
@@ -25,3 +26,27 @@ class GivenNames(NameList):
 
     def load(self) -> pa.Array:
         return pa.array(self.names, pa.string())
+
+
+@dataclass(frozen=True)
+class LoadedNames(NameList):
+    names: pa.Array
+
+    __hash__ = object.__hash__
+
+    def load(self) -> pa.Array:
+        return self.names
+
+
+# Those of the rows, and those of the columns.
+NamePair = tuple[NameList | None, NameList | None]
+
+
+def held_names(names: NamePair) -> NamePair:
+    """In memory, so that they outlive the files that they came from."""
+    row, col = (None if one is None else LoadedNames(one.load()) for one in names)
+    return row, col
+
+
+def name_array(names: NameList | None) -> NDArray | None:
+    return None if names is None else names.load().to_numpy(zero_copy_only=False)

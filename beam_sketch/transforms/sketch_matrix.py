@@ -11,6 +11,7 @@ from beam_sketch.engine import windows
 from beam_sketch.engine.intake import ToSources
 from beam_sketch.engine.steps.duplicate_sums import SumDuplicates
 from beam_sketch.engine.steps.first_pass import ComputePlan, SurveyMatrix, given_surveys
+from beam_sketch.engine.steps.input_readings import RecordInput
 from beam_sketch.engine.steps.merging import FinishSketch
 from beam_sketch.engine.steps.panes import (
     MAX_PANE_SAMPLES,
@@ -75,7 +76,7 @@ class SketchMatrix(beam.PTransform):
     def expand(self, entries: beam.PCollection) -> beam.PCollection:
         windows.refuse_endless_window(entries, "SketchMatrix")
         options = self._options.for_one_use()
-        sources = entries | ToSources()
+        sources = read = entries | ToSources()
         if not windows.is_settled(entries):
             return self._sketch_panes(sources, options)
         if options.sum_duplicates:
@@ -91,7 +92,8 @@ class SketchMatrix(beam.PTransform):
         default = plan_without_norms(options, sharded=True)
         reservoirs = sources | SampleEntries(default, rho)
         # B is the mean of the samples, each A_ij / p_ij.
-        return reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
+        parts = reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
+        return parts | RecordInput(read)
 
     def _given_rho(
         self, sources: beam.PCollection, options: SketchOptions, sharded: bool

@@ -15,6 +15,7 @@ from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_shape, describe_size, method_name, warn
 from beam_sketch.cli.progress import progress_bars
+from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.core.errors import DataError
 from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.sampling.methods import METHODS
@@ -130,6 +131,7 @@ def execute(args: argparse.Namespace) -> None:
         print("Built the job's graph. Nothing was run.")
     else:
         info = read_manifest(args.output)
+        tell_reading(info.get("input"))
         if args.row_norms is not None:
             _check_norms(args.row_norms, args.output, info)
         _summarise(args.output, info, time.monotonic() - started)

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
 
+from beam_sketch.engine import windows
 from beam_sketch.readers.reading import Reading, reading_of
+from beam_sketch.sampling.sketch_part import SketchPart
 
 
 def _carried(element: Any) -> Iterator[Reading]:
@@ -20,3 +23,25 @@ class InputReadings(beam.PTransform):
 
     def expand(self, sources: beam.PCollection) -> beam.PCollection:
         return sources | "Carried" >> beam.FlatMap(_carried).with_output_types(Reading)
+
+
+def with_reading(part: SketchPart, readings: Iterable[Reading]) -> SketchPart:
+    """Of several inputs, no one speaks for the whole matrix."""
+    reading, *others = [*readings] or [None]
+    if reading is None or others:
+        return part
+    return replace(part, info={**part.info, "input": reading.as_dict()}, names=reading.axis_names)
+
+
+class RecordInput(beam.PTransform):
+    """Sketch parts → the same, with how `sources` were read and with their ids' names."""
+
+    def __init__(self, sources: beam.PCollection) -> None:
+        super().__init__()
+        self._sources = sources
+
+    def expand(self, parts: beam.PCollection) -> beam.PCollection:
+        if not (self._sources.is_bounded and windows.is_global(self._sources)):
+            return parts
+        readings = beam.pvalue.AsIter(self._sources | InputReadings())
+        return parts | "Record" >> beam.Map(with_reading, readings)

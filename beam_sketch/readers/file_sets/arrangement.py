@@ -20,6 +20,7 @@ from beam_sketch.readers.file_sets.matrices import (
     share_ids,
 )
 from beam_sketch.readers.names import AxisNames, NamedRange
+from beam_sketch.store.names_file import common_names
 from beam_sketch.tables.buffers import to_numpy
 from beam_sketch.tables.name_lists import NameList
 from beam_sketch.tables.splits import Placement, Split
@@ -87,8 +88,17 @@ def _added(
     shape = tuple(None if is_open else length or None for length in lengths)
     only_lines = len(lined) == len(matrices) and not tables
     columns = _chained_names(lined, 1) if only_lines else None
+    names: tuple[AxisNames | None, ...]
     names = _common_names(matrices, 0), columns if lined else _common_names(matrices, 1)
+    if not matrices and not is_open:
+        names = _stored_names(tables, lengths)
     return Arranged(numbered, "columns" if only_lines else "add", shape, names)
+
+
+def _stored_names(parts: Sequence[Split], lengths: Sequence[int]) -> tuple[AxisNames | None, ...]:
+    common = common_names([part.name_lists for part in parts])
+    ranges = map(NamedRange, common, lengths)
+    return tuple(None if named.names is None else AxisNames((named,)) for named in ranges)
 
 
 def _common_names(matrices: Sequence[FileMatrix], axis: int) -> AxisNames | None:
