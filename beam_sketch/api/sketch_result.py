@@ -15,11 +15,12 @@ from scipy.sparse.linalg import svds
 
 from beam_sketch.core.cells import number_ids
 from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.quality.estimate import SampledEntries, check_shrink
+from beam_sketch.quality.estimate import best_gamma, check_shrink, estimated_error, exact_shares
+from beam_sketch.quality.sampled_entries import SampledEntries
 from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.manifest import read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
-from beam_sketch.store.part_encoding import decode_part, part_to_arrow
+from beam_sketch.store.part_encoding import decode_part, part_from_arrow, part_to_arrow
 from beam_sketch.tables.name_lists import NamePair, held_names, name_array
 
 # The longest array that we make for a mere shape: 2 GB of float64.
@@ -80,9 +81,7 @@ class Sketch:
 
         None for a biased method, and where the sample is too thin to show ‖A‖₂.
         """
-        if self.info["biased"] or not self._column("value").any():
-            return None
-        return self._entries.relative_error()
+        return estimated_error([self._whole], self.info)
 
     def to_arrow(self, *, shrink: str | float | None = None) -> pa.Table:
         """The entries, with their own ids: `row`, `col`, `value`, and `count` or `probability`."""
@@ -156,18 +155,14 @@ class Sketch:
         return self._column(("row", "col")[axis])
 
     @cached_property
-    def _entries(self) -> SampledEntries:
-        (_, row), (_, col) = self._numbered
-        noise = (
-            1 / self._column("count") if self.info["replace"] else 1 - self._column("probability")
-        )
-        return SampledEntries(row, col, self._column("value"), noise)
+    def _whole(self) -> SketchPart:
+        return part_from_arrow(self._table, self.info)
 
     @cached_property
     def _best_gamma(self) -> float:
-        if not self._column("value").any():
+        if not self._whole.value.any():
             return 1.0
-        return self._entries.best_gamma(self._column("probability"))
+        return best_gamma(SampledEntries([self._whole], len(self._table)))
 
     def _values(self, shrink: str | float | None) -> NDArray[np.float64]:
         if shrink is None:
@@ -179,7 +174,11 @@ class Sketch:
                 "--without-replacement (replace=False) or --method balanced, or leave shrink out."
             )
         gamma = self._best_gamma if isinstance(gamma, str) else gamma
-        return self._column("value") * self._column("probability") ** (1 - gamma)
+        part = self._whole
+        share = part.probability
+        if share is None:
+            share = exact_shares(part.value, part.deviations())
+        return part.value * share ** (1 - gamma)
 
 
 def _top_svd(matrix: sparse.csr_array, k: int) -> tuple[NDArray, NDArray, NDArray]:

@@ -1,85 +1,156 @@
-"""The error of a sketch from the sketch alone, and the shrinking that lowers it."""
+"""The error of a sketch from the sketch alone, and the shrinking that lowers it.
+
+‖A − B‖₂² is taken as the largest row sum plus the largest column sum of the entries' variances,
+and ‖A‖₂² as the top eigenvalue of B Bᵀ less the row sums on its diagonal, whose mean is A Aᵀ.
+Both are in the units of `SampledEntries.scale`.
+"""
 
 from __future__ import annotations
 
 import math
 import numbers
+from collections.abc import Callable, Iterable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse.linalg import LinearOperator, eigsh
 
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.hashing import mix
+from beam_sketch.core.kernels import kernel
+from beam_sketch.quality.sampled_entries import Chunk, SampledEntries
+from beam_sketch.quality.shelf import Shelf
+from beam_sketch.sampling.sketch_part import SketchPart
 
-_DENSE_SIZE = 64
+Floats = NDArray[np.float64]
+
 _GAMMAS = np.linspace(0, 1, 21)
+_MOST_PRODUCTS = 60
+# The residual at which an eigenvalue is taken. Its own error is nearer the square of this.
+_TOLERANCE = 0.01
 
 
-class SampledEntries:
-    """The entries of B, with `row` and `col` numbered from 0 without gaps.
+@kernel
+def _add_variances(
+    row: NDArray, col: NDArray, deviation: NDArray, scale: float, rows: NDArray, columns: NDArray
+) -> None:
+    for at in range(len(row)):
+        variance = (deviation[at] * scale) ** 2
+        rows[row[at]] += variance
+        columns[col[at]] += variance
 
-    Args:
-        noise: for each entry b, the share of b² that estimates its cell's variance without bias:
-            1 - probability, or 1 / count.
-    """
 
-    def __init__(
-        self, row: NDArray, col: NDArray, value: NDArray[np.float64], noise: NDArray[np.float64]
-    ) -> None:
+@kernel
+def _add_product(
+    to: NDArray, of: NDArray, value: NDArray, scale: float, vector: NDArray, product: NDArray
+) -> None:
+    for at in range(len(to)):
+        product[to[at]] += value[at] * scale * vector[of[at]]
+
+
+def _dot(first: Floats, second: Floats) -> float:
+    return float(np.einsum("i,i", first, second))  # BLAS would wake its threads
+
+
+def _top_eigenvalue(times: Callable[[Floats], Floats], start: Floats) -> float:
+    """By Lanczos. The top one needs no basis, so this holds three vectors."""
+    vector, previous = start / math.sqrt(_dot(start, start)), np.zeros(len(start))
+    tridiagonal, beta = np.zeros((_MOST_PRODUCTS + 1,) * 2), 0.0
+    for step in range(_MOST_PRODUCTS):
+        product = times(vector) - beta * previous
+        tridiagonal[step, step] = alpha = _dot(vector, product)
+        product -= alpha * vector
+        tridiagonal[step + 1, step] = beta = math.sqrt(_dot(product, product))
+        values, vectors = np.linalg.eigh(tridiagonal[: step + 1, : step + 1])
+        # The start holds about 1/√length of a lone top vector, which takes a few steps to show.
+        has_settled = step >= 4 and beta * abs(vectors[-1, -1]) <= _TOLERANCE * abs(values[-1])
+        if has_settled or beta <= 1e-9 * np.abs(values).max():
+            break
+        vector, previous = product / beta, vector
+    return float(values[-1])
+
+
+class Estimate:
+    """Of the entries, or of `chunks` that stand in their places."""
+
+    def __init__(self, entries: SampledEntries, chunks: Iterable[Chunk] | None = None) -> None:
+        self._entries = entries
+        self._chunks = entries.chunks if chunks is None else chunks
+        self._variances = entries.zeros()
+        for row, col, _, deviation in self._chunks:
+            _add_variances(row, col, deviation, entries.scale, *self._variances)
+        self.squared_noise = float(sum(sums.max() for sums in self._variances))
+
+    def squared_norm(self) -> float:
+        """An estimate of ‖E[B]‖₂², or 0 where B shows nothing of it."""
         # The shorter side gives the smaller and less noisy Gram matrix.
-        self._row, self._col = (row, col) if row.max() <= col.max() else (col, row)
-        self._value = value / np.abs(value).max()
-        self._noise = noise
+        side = int(len(self._variances[0]) > len(self._variances[1]))
+        variances, scale = self._variances[side], self._entries.scale
+
+        def times(vector: Floats) -> Floats:
+            across, product = np.zeros(len(self._variances[1 - side])), -variances * vector
+            for chunk in self._chunks:
+                _add_product(chunk[1 - side], chunk[side], chunk.value, scale, vector, across)
+            for chunk in self._chunks:
+                _add_product(chunk[side], chunk[1 - side], chunk.value, scale, across, product)
+            return product
+
+        # Mostly positive, as the top vector of counts is.
+        start = mix(self._entries.keys(side) + 1) * 2.0**-64 - 0.25
+        top = _top_eigenvalue(times, start)
+        return top if top > 1e-6 * self.squared_noise else 0.0
 
     def relative_error(self) -> float | None:
         """An estimate of ‖A − B‖₂ / ‖A‖₂, or None where B shows nothing of ‖A‖₂."""
-        noise = self._squared_noise(self._value)
-        if not noise:
+        if not self.squared_noise:
             return 0.0
-        signal = self._squared_norm(self._value)
-        return math.sqrt(noise / signal) if signal > 1e-9 * noise else None
+        signal = self.squared_norm()
+        return math.sqrt(self.squared_noise / signal) if signal else None
 
-    def best_gamma(self, probability: NDArray[np.float64]) -> float:
-        """The γ for which reading entries as A_ij / p**γ gives the least bias² + noise²."""
 
-        def squared_error(step: int) -> float:
-            kept_share = probability ** (1 - _GAMMAS[step])
-            bias = self._squared_norm(self._value * (1 - kept_share))
-            return max(bias, 0) + self._squared_noise(self._value * kept_share)
+def why_no_estimate(info: dict[str, Any]) -> str | None:
+    """What keeps a sketch from telling its error, whatever its entries."""
+    if info["biased"]:
+        return "a merged sketch is biased" if "merged" in info else "the method is biased"
+    if info.get("of_sketches"):
+        return "its input was sketches, whose own errors are lost; `merge` keeps them"
+    return None
 
-        # Bias falls and noise grows with γ, so the sum has one valley: bisect on its slope.
-        low, high = 0, len(_GAMMAS) - 1
-        while low < high:
-            middle = (low + high) // 2
-            if squared_error(middle + 1) <= squared_error(middle):
-                low = middle + 1
-            else:
-                high = middle
-        return float(_GAMMAS[low])
 
-    def _squared_noise(self, value: NDArray[np.float64]) -> float:
-        """The largest row sum plus the largest column sum of the variances."""
-        variance = value**2 * self._noise
-        return float(sum(np.bincount(ids, variance).max() for ids in (self._row, self._col)))
+def estimated_error(parts: Iterable[SketchPart], info: dict[str, Any]) -> float | None:
+    if why_no_estimate(info) or not info["entries"]:
+        return None
+    return Estimate(SampledEntries(parts, info["entries"])).relative_error()
 
-    def _squared_norm(self, value: NDArray[np.float64]) -> float:
-        """‖E[M]‖₂² for the sample M of these values: M Mᵀ less its variances is unbiased."""
-        if not value.any():
-            return 0.0
-        matrix = sparse.csr_array((value, (self._row, self._col)))
-        variances = np.bincount(self._row, value**2 * self._noise)
-        size = len(variances)
-        if size <= _DENSE_SIZE:
-            return float(np.linalg.eigvalsh((matrix @ matrix.T).toarray() - np.diag(variances))[-1])
-        # The shift keeps the operator from being zero, which ARPACK cannot start from.
-        shift = 1e-3 * float(np.square(value).max())
-        gram = LinearOperator(
-            (size, size), lambda x: matrix @ (matrix.T @ x) + (shift - variances) * x, dtype=float
-        )
-        start = np.random.default_rng(0).standard_normal(size)
-        top = eigsh(gram, 1, which="LA", v0=start, tol=1e-3, return_eigenvectors=False)[0]
-        return float(top - shift) if top - shift > 1e-3 * shift else 0.0
+
+def exact_shares(value: Floats, deviation: Floats) -> Floats:
+    """1 - variance / value²: for a single draw without replacement, its probability."""
+    size = np.maximum(np.abs(value), deviation)
+    return 1 - np.divide(deviation, size, out=np.zeros(len(size)), where=size > 0) ** 2
+
+
+def best_gamma(entries: SampledEntries) -> float:
+    """The γ for which reading entries as A_ij / p**γ gives the least bias² + noise²."""
+
+    def scaled(factor: Callable[[Floats], Floats]) -> Iterable[Chunk]:
+        for row, col, value, deviation in entries.chunks:
+            by = factor(exact_shares(value, deviation))
+            yield Chunk(row, col, value * by, deviation * by)
+
+    def squared_error(step: int) -> float:
+        power = 1 - _GAMMAS[step]
+        bias = Estimate(entries, Shelf(scaled(lambda p: 1 - p**power))).squared_norm()
+        return bias + Estimate(entries, scaled(lambda p: p**power)).squared_noise
+
+    # Bias falls and noise grows with γ, so the sum has one valley: bisect on its slope.
+    low, high = 0, len(_GAMMAS) - 1
+    while low < high:
+        middle = (low + high) // 2
+        if squared_error(middle + 1) <= squared_error(middle):
+            low = middle + 1
+        else:
+            high = middle
+    return float(_GAMMAS[low])
 
 
 def check_shrink(shrink: object) -> str | float:

@@ -4,12 +4,33 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, Source
+from beam_sketch.core.labels import Labels
+from beam_sketch.sampling.derived.compact_values import rounding_deviations
+
+COLUMNS = ("row", "col", "value", "count", "probability", "deviation")
+
+
+class _Ids:
+    """A field that may be given `Labels`, and makes Python strings of them when first read."""
+
+    def __set_name__(self, owner: type, name: str) -> None:
+        self._name = name
+
+    def __get__(self, part: SketchPart | None, owner: type) -> NDArray:
+        if part is None:
+            raise AttributeError(self._name)  # the field has no default
+        if isinstance(held := vars(part)[self._name], Labels):
+            held = vars(part)[self._name] = np.asarray(held)
+        return held
+
+    def __set__(self, part: SketchPart, ids: NDArray | Labels) -> None:
+        vars(part)[self._name] = ids
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,10 +43,16 @@ class SketchPart(Source):
         probability: the chance that each had of being kept; None with replacement.
         index, parts: this is part `index` of `parts`. No cell is in two of them.
         info: facts of the whole sketch, as in its manifest.
+        deviation: in a merged sketch, which has neither `count` nor `probability`, the root of
+            each entry's estimated variance.
     """
 
-    row: NDArray
-    col: NDArray
+    if TYPE_CHECKING:
+        row: Any
+        col: Any
+    else:
+        row: NDArray = _Ids()
+        col: NDArray = _Ids()
     value: NDArray[np.float64]
     count: NDArray[np.int64] | None
     probability: NDArray[np.float64] | None
@@ -35,6 +62,7 @@ class SketchPart(Source):
     identical_records: int = 0
     # Of the whole sketch's row and column ids: None, or what loads a string for each.
     names: tuple[Any, Any] = field(default=(None, None), kw_only=True)
+    deviation: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:
         return len(self.value)
@@ -43,8 +71,8 @@ class SketchPart(Source):
         return (
             isinstance(other, SketchPart)
             and (self.index, self.parts, self.info) == (other.index, other.parts, other.info)
-            and self.columns().keys() == other.columns().keys()
-            and all(map(np.array_equal, self.columns().values(), other.columns().values()))
+            and self.held().keys() == other.held().keys()
+            and all(map(np.array_equal, self.held().values(), other.held().values()))
         )
 
     def __repr__(self) -> str:
@@ -52,12 +80,39 @@ class SketchPart(Source):
 
     @property
     def nbytes(self) -> int:
-        return sum(column.nbytes for column in self.columns().values())
+        return sum(column.nbytes for column in self.held().values())
 
     def columns(self) -> dict[str, NDArray]:
-        names = ("row", "col", "value", "count", "probability")
-        return {name: array for name in names if (array := getattr(self, name)) is not None}
+        return {name: getattr(self, name) for name in self.held()}
+
+    def held(self) -> dict[str, Any]:
+        """As `columns`, but text ids may be `Labels`."""
+        return {name: array for name in COLUMNS if (array := vars(self)[name]) is not None}
+
+    def changed(self, **fields: Any) -> SketchPart:
+        """As `dataclasses.replace`, which would make a string of every text id."""
+        return SketchPart(**(vars(self) | fields))
+
+    def deviations(self) -> NDArray[np.float64]:
+        """For each entry, the root of an unbiased estimate of its cell's variance."""
+        if self.count is not None:
+            deviation = np.abs(self.value) / np.sqrt(self.count)
+        elif self.probability is not None:
+            deviation = np.abs(self.value) * np.sqrt(1 - self.probability)
+        else:
+            assert self.deviation is not None
+            deviation = self.deviation
+        if (step := self.info.get("rounding_step")) is None:
+            return deviation
+        return np.hypot(deviation, rounding_deviations(self.value, deviation, step))
+
+    @property
+    def block(self) -> Block:
+        return self.held_block().spelled_out()
+
+    def held_block(self) -> Block:
+        (rows, columns), held = self.info["shape"], vars(self)
+        return Block(held["row"], held["col"], self.value, shape=(rows or 0, columns or 0))
 
     def blocks(self, rows_only: bool = False) -> Iterator[Block]:
-        rows, columns = self.info["shape"]
-        yield Block(self.row, self.col, self.value, shape=(rows or 0, columns or 0))
+        yield self.held_block()

@@ -1,20 +1,35 @@
 """A sketch part as Parquet."""
 
+from typing import Any
+
 import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import is_text
-from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.tables.arrow_entries import ids_to_arrow
+from beam_sketch.core.labels import Labels
+from beam_sketch.sampling.sketch_part import COLUMNS, SketchPart
+from beam_sketch.tables.arrow_entries import ids_to_arrow, is_text_type
+from beam_sketch.tables.buffers import to_numpy
 
 
 def part_to_arrow(part: SketchPart) -> pa.Table:
-    return pa.table(
-        {
-            name: ids_to_arrow(column) if is_text(column) else pa.array(column)
-            for name, column in part.columns().items()
-        }
-    )
+    held = part.held()
+    return pa.Table.from_arrays(list(map(ids_to_arrow, held.values())), list(held))
+
+
+def _from_arrow(column: pa.ChunkedArray) -> Any:
+    array = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+    if pa.types.is_dictionary(array.type):
+        return Labels(array.dictionary, to_numpy(array.indices))
+    return Labels(array) if is_text_type(array.type) else to_numpy(array)
+
+
+def part_from_arrow(
+    table: pa.Table, info: dict[str, Any], index: int = 0, parts: int = 1
+) -> SketchPart:
+    columns: dict[str, Any] = dict.fromkeys(COLUMNS)
+    columns |= {name: _from_arrow(table[name]) for name in COLUMNS if name in table.column_names}
+    return SketchPart(**columns, index=index, parts=parts, info=info)
 
 
 def encode_part(part: SketchPart) -> bytes:
@@ -22,7 +37,7 @@ def encode_part(part: SketchPart) -> bytes:
     plain values; without, values and probabilities repeat across rows, which suits a dictionary.
     """
     table = part_to_arrow(part)
-    deltas = [name for name in ("row", "col") if not is_text(getattr(part, name))]
+    deltas = [name for name in ("row", "col") if not is_text(part.held()[name])]
     plain = ["value"] if part.count is not None else []
     sink = pa.BufferOutputStream()
     pq.write_table(

@@ -46,7 +46,7 @@ def _place(
     # A CombineFn cannot see its window, so the parts of `ReservoirCombineFn` come without one.
     if accumulating is not None and part.info["window"] is None:
         facts["window"] = windows.describe_window(window, max(pane.index, 0), accumulating)
-    return path, replace(part, info={**part.info, **facts})
+    return path, part.changed(info={**part.info, **facts})
 
 
 def _stage(placed: Placed) -> tuple[str, StagedPart]:

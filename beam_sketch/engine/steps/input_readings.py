@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -30,7 +29,7 @@ def with_reading(part: SketchPart, readings: Iterable[Reading]) -> SketchPart:
     reading, *others = [*readings] or [None]
     if reading is None or others:
         return part
-    return replace(part, info={**part.info, "input": reading.as_dict()}, names=reading.axis_names)
+    return part.changed(info={**part.info, "input": reading.as_dict()}, names=reading.axis_names)
 
 
 class RecordInput(beam.PTransform):

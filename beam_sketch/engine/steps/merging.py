@@ -84,7 +84,7 @@ def published(part: SketchPart, window: dict[str, Any] | None) -> Iterator[Sketc
     if part.identical_records:
         count("identical_records", part.identical_records)
         _LOG.warning(IDENTICAL_RECORDS_ADVICE)
-    yield replace(part, info={**part.info, "window": window})
+    yield part.changed(info={**part.info, "window": window})
 
 
 def _terms_in(piece: PlanPiece) -> Iterator[Terms]:

@@ -1,0 +1,68 @@
+"""A sketch's entries in the form that sums and products are fastest on, in bounded memory."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.hashing import mix
+from beam_sketch.core.index import IdIndex
+from beam_sketch.quality.shelf import Shelf
+from beam_sketch.sampling.sketch_part import SketchPart
+
+# In a sketch of more entries than this, ids share half as many numbers.
+EXACT_ENTRIES = 1 << 24
+
+
+class Chunk(NamedTuple):
+    """`row` and `col` are numbers from 1."""
+
+    row: NDArray[np.int32]
+    col: NDArray[np.int32]
+    value: NDArray[np.float64]
+    deviation: NDArray[np.float64]
+
+
+class SampledEntries:
+    """The entries of B, from one look at each part.
+
+    Ids that share a number do so with random signs, which keeps the mean of B Bᵀ.
+
+    Attributes:
+        scale: a power of two that brings the largest value or deviation near 1.
+    """
+
+    def __init__(self, parts: Iterable[SketchPart], entries: int) -> None:
+        self._buckets = EXACT_ENTRIES // 2 if entries > EXACT_ENTRIES else 0
+        self._indexes = IdIndex(), IdIndex()
+        self._largest = 0.0
+        self.chunks = Shelf(self._measured(self.chunk_of(part)) for part in parts if len(part))
+        self.scale = math.ldexp(1, min(-math.frexp(self._largest)[1], 1023))
+
+    def _measured(self, chunk: Chunk) -> Chunk:
+        sizes = chunk.value.max(), -chunk.value.min(), chunk.deviation.max()
+        self._largest = max(self._largest, *map(float, sizes))
+        return chunk
+
+    def chunk_of(self, part: SketchPart) -> Chunk:
+        block, numbers = part.held_block(), []
+        value = np.ascontiguousarray(block.value)
+        for index, keys in zip(self._indexes, (block.row_key, block.col_key), strict=True):
+            if self._buckets:
+                hashes = mix(keys).view(np.int64)
+                value, keys = np.where(hashes < 0, -value, value), hashes % self._buckets
+            numbers.append(index.number(keys)[0])
+        return Chunk(numbers[0], numbers[1], value, np.ascontiguousarray(part.deviations()))
+
+    def keys(self, axis: int) -> NDArray[np.int64]:
+        """The key of each number. Unlike the numbers, keys do not follow the order of the parts."""
+        return np.append(0, self._indexes[axis].ids)
+
+    def zeros(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """A number for each row, and one for each column."""
+        rows, columns = (np.zeros(len(index) + 1) for index in self._indexes)
+        return rows, columns

@@ -1,0 +1,1 @@
+"""How is one unbiased sketch made from others: summed, thinned or rounded?"""
