@@ -2,184 +2,154 @@
 
 from __future__ import annotations
 
+import functools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from threading import Event
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
-from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import MAX_ID, Block
+from beam_sketch.core.blocks import MAX_ID, Block, concatenate, is_text
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.tables.arrow_entries import AXES, to_block
-from beam_sketch.tables.buffers import to_numpy
-from beam_sketch.tables.column_roles import choose_roles, is_axis_name, partition_of
-from beam_sketch.tables.numerals import MISSING, NUMBER, lengths, matches, occurs, too_long_for_id
+from beam_sketch.tables.column_roles import doubts_without_header
+from beam_sketch.tables.numerals import MISSING, NUMBER, is_number, lengths, matches
+from beam_sketch.tables.partitions import choose_with_partition, is_label, repeated
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.tables.screen import Screen
 from beam_sketch.tables.splits import Split
-from beam_sketch.text.digit_scan import holds_plain_integers
+from beam_sketch.text.header import column
 from beam_sketch.text.layout import sniff_layout
-from beam_sketch.text.lines import Chunk
-from beam_sketch.text.quotes import Quotes
+from beam_sketch.text.plain_cells import Plain
 from beam_sketch.text.text_cells import Records
-from beam_sketch.text.text_table import TOTALS, TextTable, reject_totals
+from beam_sketch.text.text_table import TOTALS, TextTable
 
-_LONG_ID = "|".join(
-    f"{str(MAX_ID)[:at]}[{int(not at)}-{int(digit) - 1}][0-9]{{{18 - at}}}"
+# 007 makes its column text, since as an integer it would merge with 7. So do digits past MAX_ID.
+_DIGITS_OF_A_LABEL = "0[0-9]+|[0-9]{20,}|" + "|".join(
+    f"{str(MAX_ID)[:at]}[{int(digit) + 1}-9][0-9]{{{18 - at}}}"
     for at, digit in enumerate(str(MAX_ID))
-    if digit != "0"
+    if digit != "9"
 )
-_NO_LABEL = rf" *(?:0|[1-9][0-9]{{0,17}}|{_LONG_ID})(?:\.[0-9]+(?:[eE][-+][0-9]+)?)? *"
 # Among integers these are mistakes, such as a missing id or a row of totals, and not labels.
-_NOT_A_LABEL = (
-    rf"{NUMBER}|{MISSING}|(?i:{TOTALS})|[０-９]+|[#%]+[0-9]*|#(?:DIV/0|NULL|NUM|REF|VALUE)!|#NAME\?"
+_EXCEL_ERRORS = r"#(?:DIV/0|NULL|NUM|REF|VALUE)!|#NAME\?"
+_NOT_A_LABEL = f"{NUMBER}|{MISSING}|(?i:{TOTALS})|[０-９]+|[#%]+[0-9]*|{_EXCEL_ERRORS}|"
+_UNDIRECTED = (
+    "A comment calls the graph undirected, and each line is read as one direction. Pass "
+    "--symmetric to add the other, or --no-symmetric if the file lists both."
 )
-
-
-def _are_labels(cells: pa.Array) -> NDArray[np.bool_]:
-    """Which cells make their column text. 007 does, since as an integer it would merge with 7."""
-    digits = to_numpy(pc.ascii_is_decimal(cells))
-    padded = to_numpy(pc.starts_with(cells, "0")) & (lengths(cells) > 1)
-    labels = digits & (padded | too_long_for_id(cells))
-    return labels if digits.all() else labels | ~matches(cells, _NOT_A_LABEL)
 
 
 @dataclass(frozen=True, kw_only=True)
 class DelimitedSplit(TextTable):
-    @property
-    def positions(self) -> tuple[int, ...]:
-        assert self.roles is not None
-        return self.roles.positions
+    """`constants` are the row id, the column id and the value where a folder's name gives them."""
 
-    @property
-    def before_value_pattern(self) -> str:
-        if len(self.positions) < 3:
-            return ""
-        return "^ *" + (self.cell_pattern + self.separator_pattern) * self.positions[2]
+    constants: tuple[str | None, ...]
+    symmetric: bool
 
     def surveyed(self, abandoned: Event | None = None) -> Self:
-        mark_known = self.options.decimal or self.layout.delimiter == ","
-        if self.stop is None and self.options.ids and mark_known:
+        mark_known = self.options.decimal or self.layout.dialect.delimiter == ","
+        if self.stop is None and self.options.ids and mark_known and not self.layout.counts:
             return self
         return super().surveyed(abandoned)
 
-    def learn(self, chunk: Chunk, quotes: Quotes | None) -> Self:
-        open_axes = [axis for axis in (0, 1) if not self.text[axis] and not self.options.ids]
-        if not open_axes or self._surely_no_label(chunk.data, open_axes):
+    def _columns(self, stored: list[Any], count: int) -> list[Any]:
+        cells = iter(stored)
+        return [next(cells) if one is None else repeated(one, count) for one in self.constants]
+
+    def _stored(self, records: Records) -> list[pa.Array]:
+        return [records.column(at) for at in (*self.ids, *self.values) if at is not None]
+
+    def learnt(self, records: Records) -> Self:
+        if self.options.ids or all(self.text):
             return self
-        records = self.records(chunk, quotes)
-        columns = [records.column(position) for position in self.positions]
+        *ids, value = [*self._columns(self._stored(records), len(records)), None][:3]
         # A bad record may be dropped, so it has no say.
-        valid = self.well_formed(records) & (lengths(columns[0]) > 0) & (lengths(columns[1]) > 0)
-        if len(columns) > 2:
-            valid &= matches(columns[2], NUMBER)
-        row, col = (
-            self.text[axis] or bool((valid & _are_labels(columns[axis])).any()) for axis in (0, 1)
-        )
+        valid = (lengths(ids[0]) > 0) & (lengths(ids[1]) > 0)
+        labels = [matches(one, _DIGITS_OF_A_LABEL) | ~matches(one, _NOT_A_LABEL) for one in ids]
+        if value is not None and (labels[0] | labels[1]).any():
+            valid &= matches(value, NUMBER)
+        row, col = (self.text[axis] or bool((valid & labels[axis]).any()) for axis in (0, 1))
         return replace(self, text=(row, col))
 
-    def _surely_no_label(self, data: bytes, axes: list[int]) -> bool:
-        """Two scans of the bytes, either of which spares the survey from cutting cells."""
-        positions = [self.positions[axis] for axis in axes]
-        delimiter = self.layout.delimiter
-        simple = (
-            len(delimiter) == 1 and b'"' not in data and (delimiter != " " or b"\t" not in data)
-        )
-        if simple and holds_plain_integers(data, delimiter, positions):
-            return True
-        separator = self.separator_pattern
-        cells = separator.join(
-            f'(?:{_NO_LABEL}|"{_NO_LABEL}")' if position in positions else self.cell_pattern
-            for position in range(max(positions) + 1)
-        )
-        return occurs(data, rf"^(?:(?: *{cells}(?:{separator}[^\n]*)?)?\n)*$")
+    def block(self, plain: Plain, before: int) -> Block:
+        count = len(plain.values)
+        if not any(self.constants):
+            return Block(*plain.ids, plain.values[:, 0] if self.values else np.ones(count))
+        stored = [ids for ids, at in zip(plain.ids, self.ids, strict=True) if at is not None]
+        row, col, *value = self._columns([*stored, *plain.values.T], count)
+        screen = Screen(lambda _: f"the folders of {self.path}", self.options.skip_invalid)
+        return to_block([row, col, *map(pa.array, value)], self.text, screen)
 
-    def are_marked_records(self, records: Records, spaced: NDArray[np.bool_]) -> NDArray[np.bool_]:
-        if len(self.positions) < 3:
-            return self.well_formed(records) & ~spaced
-        shaped = self.well_formed(records) & matches(records.column(self.positions[2]), NUMBER)
-        # Among words that spaces separate, # is one more word.
-        among_words = self.layout.delimiter == " " and not self.layout.numeric[0]
-        return shaped if among_words else shaped & ~spaced
-
-    def records(self, chunk: Chunk, quotes: Quotes | None) -> Records:
-        records = super().records(chunk, quotes)
-        if not self._may_repeat_header(chunk):
-            return records
-        repeats = [
-            to_numpy(pc.equal(records.column(position), self.layout.names[position]))
-            for position in self.positions
-        ]
-        return records.where(~np.logical_and.reduce(repeats))
-
-    def _may_repeat_header(self, chunk: Chunk) -> bool:
-        """Files that were joined with `cat` each bring their header."""
-        names = [self.layout.names[position] for position in self.positions]
-        return all(name and not name.isdecimal() and name.encode() in chunk.data for name in names)
-
-    def read(self, spare_axis: int | None) -> Iterator[Block]:
-        for chunk, quotes, totals in self.chunks_to_read():
-            totals = totals and not self.options.ids
-            clean = None if totals else self._clean(chunk, quotes)
-            columns, screen = clean or self._untidy(chunk, quotes, totals)
-            yield to_block(columns, self.text, screen, self.decimal)
-
-    def _clean(self, chunk: Chunk, quotes: Quotes | None) -> tuple[list[pa.Array], Screen] | None:
-        types = [pa.string() if text else pa.int64() for text in self.text] + [pa.float64()]
-        if all(self.text) and len(self.positions) == 2 and self._may_repeat_header(chunk):
-            return None
-        parsed = self.clean_columns(chunk, quotes, dict(zip(self.positions, types, strict=False)))
-        if parsed is None:
-            return None
-        columns, screen = parsed
-        for axis in (0, 1):
-            if self.text[axis]:
-                columns[axis] = pc.utf8_trim_whitespace(columns[axis])
-                if not lengths(columns[axis]).all():
-                    return None
-        return columns, screen
-
-    def _untidy(
-        self, chunk: Chunk, quotes: Quotes | None, totals: bool
-    ) -> tuple[list[pa.Array], Screen]:
-        records = self.records(chunk, quotes)
-        screen = Screen(
-            lambda at: f"{self.path}, line {records.line[at]}", self.options.skip_invalid
-        )
-        if totals:
-            reject_totals(screen, records, "Remove it, or pass --ids if it is a record.")
-        screen.reject(~self.well_formed(records), lambda at: self.wrong_width(chunk, records, at))
-        columns = [records.column(position) for position in self.positions]
+    def untidy(self, records: Records, screen: Screen, before: int) -> Block:
+        columns = self._columns(self._stored(records), len(records))
         for axis, ids in zip(AXES, columns, strict=False):
             screen.reject(lengths(ids) == 0, lambda _, axis=axis: f"the {axis} id is missing.")  # type: ignore[misc]
-            if quotes and not self.options.ids:
-                # Two stray quotes can make one label of all the records between them.
-                swallowed = matches(ids, rf"(?s).*{self.separator_pattern}{NUMBER}\n.*|{NUMBER}\n")
-                if swallowed.any():
-                    raise DataError(
-                        f"{self.path}, line {records.line[swallowed.argmax()]}: a quote opens a "
-                        "label that runs over what look like whole records. Write a quote within "
-                        'a cell as "" and quote the cell, or pass --ids if it is one label.'
-                    )
-        return columns, screen
+        return to_block(columns, self.text, screen, self.decimal)
+
+    @classmethod
+    def settle_file(cls, splits: Any) -> Any:
+        """Both axes of a symmetric matrix have one kind of id."""
+        splits = super().settle_file(splits)
+        is_mixed = splits[0].symmetric and any(any(split.text) for split in splits)
+        return [replace(split, text=(True, True)) for split in splits] if is_mixed else splits
+
+    def read(self, spare_axis: int | None) -> Iterator[Block]:
+        return super().read(None if self.symmetric else spare_axis)
+
+    def _finished(self, block: Block) -> Block:
+        block = super()._finished(block)
+        if not self.symmetric:
+            return block
+        if is_text(block.row) != is_text(block.col):
+            raise DataError(f"{self.path}: --symmetric needs one kind of id. Pass --ids text.")
+        return concatenate([block, block.take(block.row_key != block.col_key).transposed()])
 
 
 def split_delimited(file: InputFile, options: ReadOptions) -> list[Split]:
-    layout = sniff_layout(file, options)
-    if layout is None:
+    if (top := sniff_layout(file, options)) is None:
         return []
-    for key in filter(is_axis_name, partition_of(file.path)):
-        if key not in layout.names and len(layout.names) < 3:
-            raise DataError(
-                f"{file.path}: the {key} ids are in the names of its folders, which only Parquet "
-                f"input allows. Write the table as Parquet, or without partitioning by {key}."
-            )
-    roles = choose_roles(layout.names, options.columns, file.path)
-    return DelimitedSplit.cover(
-        file, options, layout.start, layout.first_line, layout=layout, roles=roles
+    names, sample = top.layout.names, functools.partial(column, top.rows)
+    chosen = choose_with_partition(names, file.path, options, sample)
+    row, col, *value = (at if at < len(names) else None for at in chosen.roles.positions)
+    values = tuple(at for at in value if at is not None)
+    warnings = chosen.warnings
+    if not (any(names) or options.columns or any(chosen.constants)):
+        warnings += doubts_without_header(len(names), sample, file.path)
+    comments = "\n".join(line.text for line in top.comments)
+    # KONECT declares symmetry as Matrix Market does. Other comments are mere words.
+    symmetric = bool(re.match(r"% *sym\b", comments))
+    if options.symmetric is not None:
+        symmetric = options.symmetric
+    elif not symmetric and re.search(r"(?i)\bundirected", comments):
+        warnings += (_UNDIRECTED,)
+    # Labels in the first lines spare each split a slow start.
+    valid = [one for one in top.rows if all(is_number(*column([one], at)) for at in values)]
+    valid = [one for one in valid if all(column([one], at or 0)[0] for at in (row, col))]
+    text_rows, text_cols = (
+        is_label(constant) if constant else any(map(_is_label, column(valid, at or 0)))
+        for at, constant in zip((row, col), chosen.constants, strict=False)
     )
+    return DelimitedSplit.cover(
+        file,
+        options,
+        top.head,
+        layout=top.layout,
+        roles=chosen.roles,
+        ids=(row, col),
+        values=values,
+        mark=top.mark(values, options),
+        text=options.text_ids((text_rows, text_cols)),
+        constants=chosen.constants,
+        symmetric=symmetric,
+        column_names=chosen.names,
+        notes=top.notes + ("both directions of each line",) * symmetric,
+        warnings=warnings,
+    )
+
+
+def _is_label(cell: str) -> bool:
+    return not re.fullmatch(_NOT_A_LABEL, cell)

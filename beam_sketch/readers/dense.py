@@ -1,209 +1,97 @@
-"""Dense tables in text or Parquet. Each line is an observation, so it becomes a column."""
+"""Dense tables in text. Each line is an observation, so it becomes a column."""
 
 from __future__ import annotations
 
 import functools
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
-from beam_sketch.core.errors import DataError
+from beam_sketch.core.blocks import Block
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet import RowGroups, footer, group_ranges, schema_of
-from beam_sketch.tables import splits
-from beam_sketch.tables.arrow_entries import is_number_type, to_floats
-from beam_sketch.tables.buffers import to_numpy
-from beam_sketch.tables.column_roles import Roles, find_columns, is_index_name
-from beam_sketch.tables.numerals import occurs, parse_floats
+from beam_sketch.tables.dense_entries import choose_features, describe_features, table_entries
+from beam_sketch.tables.name_lists import GivenNames, NameList
+from beam_sketch.tables.numerals import is_missing, is_number, parse_floats
 from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen, shown
+from beam_sketch.tables.screen import Screen
 from beam_sketch.tables.splits import Split
+from beam_sketch.text.header import column
 from beam_sketch.text.layout import sniff_layout
-from beam_sketch.text.lines import Chunk
-from beam_sketch.text.quotes import Quotes
-from beam_sketch.text.text_table import TextTable, has_marked_line, reject_totals
-
-# Past this, Arrow's cost for each column of a chunk outweighs its speed for each cell.
-_MAX_TYPED_COLUMNS = 2048
-
-
-def _features(
-    names: Sequence[str], numeric: Sequence[bool], path: str, options: ReadOptions
-) -> Roles:
-    """The columns to read: all but an index, and a first column that names the observations."""
-    if options.columns:
-        positions = find_columns(options.columns, names, path)
-    else:
-        passed = {at for at, name in enumerate(names) if name and is_index_name(name)}
-        if not numeric[0] or (any(names) and names[0].casefold() in ("", "id", "index")):
-            passed.add(0)
-        positions = tuple(at for at in range(len(names)) if at not in passed)
-    if not positions:
-        raise DataError(f"{path} has no column of numbers. Check --delimiter and --columns.")
-    return Roles(positions, tuple(names[at] for at in positions) if any(names) else ())
-
-
-def _entries(
-    values: NDArray[np.float64],
-    split: Split,
-    first_col: int,
-    screen: Screen,
-    cell: Callable[[int, int], object],
-) -> Block:
-    """The non-zeros of a table of observations. `screen` speaks of the cells in C order."""
-    assert split.roles is not None
-    positions, names = split.roles
-    flat = values.ravel()
-
-    def cause(at: int) -> str:
-        observation, feature = divmod(at, len(positions))
-        name = repr(names[feature]) if names else positions[feature] + 1
-        found = cell(observation, feature)
-        problem = (
-            "is empty" if found in ("", None) else f"holds {shown(found)}, not a finite number"
-        )
-        return f"the column {name} {problem}. --columns chooses the columns to read."
-
-    screen.reject(~np.isfinite(flat), cause)
-    # Zeros are never rejected, so only the cells that are kept need coordinates.
-    filled = np.flatnonzero(flat)
-    observation, feature = np.divmod(filled, len(positions))
-    return screen.narrowed(filled).passed(Block(feature, first_col + observation, flat[filled]))
+from beam_sketch.text.plain_cells import Plain
+from beam_sketch.text.text_cells import Records
+from beam_sketch.text.text_table import TOTALS, TextTable
 
 
 @dataclass(frozen=True, kw_only=True)
 class DenseText(TextTable):
-    @property
-    def before_value_pattern(self) -> str:
-        first = "" if not self.layout.numeric[0] else "^|"
-        return f"(?:{first}{self.separator_pattern})"
+    # The last is what pandas calls its margins.
+    totals = f"{TOTALS}|All"
 
-    def learn(self, chunk: Chunk, quotes: Quotes | None) -> Self:
-        data = chunk.data
-        untidy = quotes or has_marked_line(data) or occurs(data, r"(?m)^[^0-9\n]*\n")
-        count = len(self.records(chunk, quotes)) if untidy else chunk.lines
-        return replace(self, observations=self.observations + count)
+    def block(self, plain: Plain, before: int) -> Block:
+        filled = np.flatnonzero(plain.values != 0)
+        observation, feature = np.divmod(filled, len(self.values))
+        return Block(feature, before + observation, plain.values.ravel()[filled])
 
-    def read(self, spare_axis: int | None) -> Iterator[Block]:
+    def untidy(self, records: Records, screen: Screen, before: int) -> Block:
+        """A misshapen line is dropped whole, and of any other line the bad cells."""
         assert self.roles is not None
-        types = dict.fromkeys(self.roles.positions, pa.float64())
-        first_col = self.first_col
-        for chunk, quotes, totals in self.chunks_to_read():
-            parsed = (
-                self.clean_columns(chunk, quotes, types)
-                if len(types) <= _MAX_TYPED_COLUMNS and not totals
-                else None
-            )
-            values = np.column_stack([to_numpy(column) for column in parsed[0]]) if parsed else None
-            if values is not None and np.isfinite(values).all():
-                observation, feature = np.nonzero(values)
-                block = Block(feature.copy(), first_col + observation, values[observation, feature])
-                count = chunk.lines
-            else:
-                block, count = self._untidy(chunk, quotes, first_col, totals)
-            yield block
-            first_col += count
-
-    def _untidy(
-        self, chunk: Chunk, quotes: Quotes | None, first_col: int, totals: bool
-    ) -> tuple[Block, int]:
-        """The entries, and the number of lines. A misshapen line is dropped whole."""
-        assert self.roles is not None
-        width, skip = len(self.roles.positions), self.options.skip_invalid
-        every = self.records(chunk, quotes)
-        lines = Screen(lambda at: f"{self.path}, line {every.line[at]}", skip)
-        whole = self.well_formed(every)
-        lines.reject(~whole, lambda at: self.wrong_width(chunk, every, at))
-        if totals:
-            whole = whole & ~reject_totals(lines, every, "Remove it, or name it otherwise.")
-        lines.dropped()
-        records = every.where(whole)
-        cells = records.columns(np.array(self.roles.positions))
-        block = _entries(
+        dropped, width = screen.dropped(), len(self.values)
+        kept = np.ones(len(records), bool) if dropped is None else ~dropped
+        cells, numbers = records.where(kept).column(*self.values), np.flatnonzero(kept)
+        block = table_entries(
             parse_floats(cells, self.decimal),
-            self,
+            self.roles,
             0,
-            Screen(lambda at: f"{self.path}, line {records.line[at // width]}", skip),
+            Screen(lambda at: screen.place(numbers[at // width]), screen.skip_invalid),
             lambda observation, feature: cells[observation * width + feature].as_py(),
         )
-        col = first_col + np.flatnonzero(whole)[block.col]
-        skipped = block.skipped + len(every) - len(records)
-        return Block(block.row, col, block.value, skipped=skipped), len(every)
+        skipped = block.skipped + len(records) - len(numbers)
+        return Block(block.row, before + numbers[block.col], block.value, skipped=skipped)
 
 
-@dataclass(frozen=True, kw_only=True)
-class DenseParquet(RowGroups):
-    def read(self, spare_axis: int | None) -> Iterator[Block]:
-        assert self.roles is not None
-        names = self.roles.names
-        first_col = self.first_col
-        with self.opened(len(names)) as reader:
-            for group in range(self.start, self.stop):
-                for batch, done in self.batches(
-                    reader, group, names, max(BLOCK_ENTRIES // len(names), 1)
-                ):
-                    columns = [batch.column(name) for name in names]
-                    yield self._block(
-                        columns, first_col, functools.partial(self.place, group, done)
-                    )
-                    first_col += batch.num_rows
+@dataclass(frozen=True)
+class ObservationNames(NameList):
+    table: DenseText
+    position: int
 
-    def _block(self, columns: list[pa.Array], first_col: int, place: Callable[[int], str]) -> Block:
-        return _entries(
-            np.column_stack([to_floats(column) for column in columns]),
-            self,
-            first_col,
-            Screen(lambda at: place(at // len(columns)), self.options.skip_invalid),
-            lambda observation, feature: columns[feature][observation].as_py(),
-        )
+    def load(self) -> pa.Array:
+        return pa.concat_arrays([pa.array([], pa.string()), *self._pieces()])
+
+    def _pieces(self) -> Iterator[pa.Array]:
+        self.table.file.check_unchanged()
+        for chunk in self.table.whole_records(self.table.chunks()):
+            yield self.table.records(chunk).column(self.position)
 
 
 def split_dense_text(file: InputFile, options: ReadOptions) -> list[Split]:
-    layout = sniff_layout(file, options)
-    if layout is None:
+    if (top := sniff_layout(file, options)) is None:
         return []
-    numeric = layout.numeric if any(layout.numeric) else [True] * len(layout.names)
-    roles = _features(layout.names, numeric, file.path, options)
-    return DenseText.cover(
+    names, sample = top.layout.names, functools.partial(column, top.rows)
+    numeric = [_holds_numbers(sample(at)) for at in range(len(names))]
+    roles, label, warnings = choose_features(names, numeric, options.columns, file.path, sample)
+    splits = DenseText.cover(
         file,
         options,
-        layout.start,
-        layout.first_line,
-        layout=layout,
+        top.head,
+        layout=top.layout,
         roles=roles,
+        values=roles.positions,
+        mark=top.mark(roles.positions, options),
         shape=(len(roles.positions), 0),
+        notes=(*top.notes, describe_features(names, roles.positions, label)),
+        warnings=warnings,
     )
+    whole = replace(splits[0], stop=None)
+    lists = (
+        GivenNames(roles.names) if roles.names else None,
+        None if label is None else ObservationNames(whole, label),
+    )
+    return [replace(split, name_lists=lists) for split in splits]
 
 
-def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
-    if not file.size or not footer(file).num_rows:
-        return []
-    schema = schema_of(file)
-    numeric = [is_number_type(kind) for kind in schema.types]
-    roles = _features(schema.names, numeric, file.path, options)
-    for position in roles.positions:
-        if not numeric[position] or len(schema.get_all_field_indices(schema.names[position])) > 1:
-            field = schema.field(position)
-            raise DataError(
-                f"{file.path}: the column {field.name!r} ({field.type}) is not numeric, or shares "
-                "its name. --columns chooses the columns to read."
-            )
-    width = len(roles.positions)
-    return [
-        DenseParquet(
-            file=file,
-            options=options,
-            size=run.size,
-            start=run.start,
-            stop=run.stop,
-            observations=run.records,
-            roles=roles,
-            shape=(width, 0),
-        )
-        for run in group_ranges(file, max(splits.SPLIT_RECORDS // width, 1))
-    ]
+def _holds_numbers(cells: list[str]) -> bool:
+    """Empty cells have no say, since a pivot table may have little else."""
+    present = [bool(is_number(cell)) for cell in cells if cell and not is_missing(cell)]
+    return 2 * sum(present) >= len(present)

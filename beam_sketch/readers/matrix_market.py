@@ -23,7 +23,7 @@ _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 _BANNER = {
     "object": ("matrix", "vector"),
     "format": ("coordinate", "array"),
-    "field": ("real", "double", "integer", "unsigned-integer", "pattern", "complex"),
+    "field": ("real", "double", "float", "integer", "unsigned-integer", "pattern", "complex"),
     "symmetry": tuple(_MIRROR),
 }
 # Keeps the arithmetic on positions in a triangle within int64.
@@ -72,7 +72,8 @@ def _banner(path: str, line: Line) -> list[str]:
     if len(words) < 5 or words[0] not in ("%%matrixmarket", "%matrixmarket"):
         raise DataError(
             f"{where}: expected a banner such as '%%MatrixMarket matrix coordinate real general', "
-            f"but found {shown(line.text.strip())}. For plain triplets, pass --format csv."
+            f"but found {shown(line.text.strip())}. Put the banner back if a line of sizes "
+            "comes first. For plain triplets, whose ids stay as they are, pass --format csv."
         )
     for word, (meaning, allowed) in zip(words[1:], _BANNER.items(), strict=True):
         if word not in allowed:
@@ -92,7 +93,7 @@ def _banner(path: str, line: Line) -> list[str]:
 
 def split_matrix_market(file: InputFile, options: ReadOptions) -> list[Split]:
     lines = (line for line in head_lines(file, options) if line.text.strip())
-    kind, layout, field, symmetry = _banner(file.path, next(lines, Line("", 1, 0, 0)))
+    kind, layout, field, symmetry = _banner(file.path, next(lines, Line(number=1)))
     line = next((line for line in lines if not line.text.lstrip().startswith(("%", "#"))), None)
     if line is None:
         raise DataError(f"{file.path} ends before its line of sizes. Copy the file again.")
@@ -117,11 +118,11 @@ def split_matrix_market(file: InputFile, options: ReadOptions) -> list[Split]:
     return split.cover(
         file,
         options,
-        line.stop,
-        line.number + 1,
+        line,
         shape=(rows, cols),
         declared=declared,
         axes=axes,
         has_values=field != "pattern",
         mirror=mirror,
+        notes=(symmetry,) * bool(mirror),
     )

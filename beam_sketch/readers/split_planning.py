@@ -31,7 +31,7 @@ _READERS = {
     "npy": ("npy", "split_npy"),
     "hdf5": ("hdf5.hdf5_splits", "split_hdf5"),
     "dense csv": ("dense", "split_dense_text"),
-    "dense parquet": ("dense", "split_dense_parquet"),
+    "dense parquet": ("dense_parquet", "split_dense_parquet"),
     "sketch": ("stored_sketch", "split_part"),
 }
 _TABLES = ("parquet", "csv", "dense csv", "dense parquet")

@@ -22,8 +22,7 @@ def split_uci(file: InputFile, options: ReadOptions) -> list[Split]:
     return CountedSplit.cover(
         file,
         options,
-        header[-1].stop,
-        header[-1].number + 1,
+        header[-1],
         shape=(words, documents),
         declared=entries,
         axes=(1, 0),

@@ -2,10 +2,7 @@
 
 from __future__ import annotations
 
-import itertools
-import os
 import re
-import urllib.parse
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -31,6 +28,7 @@ from beam_sketch.tables.column_names import (
 
 # What R, Spark, Polars and others call columns that have no names: V1, _c0, column_1.
 _NAMELESS = re.compile(r"(v|x|c|f|col|column|field|var|attr|feature)?\d+")
+_DATE = r"\d{1,4}([-/.])\d{1,2}\1\d{2}"
 
 
 class Roles(NamedTuple):
@@ -83,12 +81,16 @@ def choose_roles(
     return Roles(positions, tuple(plain(names[at]) for at in positions) if any(names) else ())
 
 
-def doubts_without_header(width: int, sample: Sample) -> tuple[str, ...]:
+def doubts_without_header(width: int, sample: Sample, where: str) -> tuple[str, ...]:
     """Warnings about columns that were taken by position, where no name can confirm them."""
     if width == 3 and look_like_times(sample(2)):
         return (
             "The third column looks like times, and is read as the values. Pass --columns 1,2 "
             "to count each line as 1, or --columns 1,2,3 if it does hold the values.",
+        )
+    if width == 3 and sample(2) and all(re.match(_DATE, str(cell)) for cell in sample(2)):
+        raise DataError(
+            f"{where}: the third column holds dates. Pass --columns 1,2 to count each line as 1."
         )
     second = whole_numbers(sample(1))
     has_own_label = _names_each_line(sample(0)) and not whole_numbers(sample(0))
@@ -218,10 +220,3 @@ def _which(names: Sequence[str], first_three: bool = False) -> str:
         f"it is not clear which hold the entries. Name them with --columns ROW,COL,VALUE{example}"
         ", or pass --format dense if each line is one observation."
     )
-
-
-def partition_of(path: str) -> dict[str, str]:
-    """The `key=value` folders that a file lies in, as Hive, Spark and Arrow write them."""
-    folders = path.replace(os.sep, "/").split("/")[-2::-1]
-    pairs = (name.split("=", 1) for name in itertools.takewhile(lambda name: "=" in name, folders))
-    return {key: urllib.parse.unquote(cell) for key, cell in pairs}

@@ -65,9 +65,19 @@ def choose_features(
 
 def columns_flag(positions: Sequence[int]) -> str:
     """Such as `--columns 2-4,7`, for positions in rising order."""
+    return f"--columns {_spans(positions)}"
+
+
+def describe_features(names: Sequence[str], positions: Sequence[int], label: int | None) -> str:
+    """For the line on how the input was read."""
+    named = "" if label is None else f", named by {names[label] or f'field {label + 1}'}"
+    return f"rows = fields {shown(_spans(positions))[1:-1]}, columns = lines{named}"
+
+
+def _spans(positions: Sequence[int]) -> str:
     runs = np.split(np.add(positions, 1), np.flatnonzero(np.diff(positions) != 1) + 1)
     spans = (f"{run[0]}-{run[-1]}" if len(run) > 1 else str(run[0]) for run in runs)
-    return f"--columns {','.join(spans)}"
+    return ",".join(spans)
 
 
 def _is_id(name: str, position: int) -> bool:

@@ -14,9 +14,11 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import MAX_ID, Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.tables.arrow_entries import AXES, read_ids, read_values
+from beam_sketch.tables.buffers import from_numpy
 from beam_sketch.tables.screen import Screen, shown
 from beam_sketch.text.lines import Chunk, Line, LineSplit
-from beam_sketch.text.text_cells import count_uncommented, parse_clean, text_of_line, uncommented
+from beam_sketch.text.plain_cells import column_plan, parse_plain
+from beam_sketch.text.text_cells import SPACES, count_uncommented, uncommented
 
 
 def declared_sizes(path: str, line: Line, meanings: Sequence[str]) -> list[int]:
@@ -87,7 +89,7 @@ class CountedSplit(LineSplit):
                 )
             room -= count
 
-    def read(self, spare_axis: int | None) -> Iterator[Block]:
+    def parse(self) -> Iterator[Block]:
         done, last_line = self.first_record, self.first_line - 1
         for chunk in self.chunks():
             columns, screen = self._columns(chunk)
@@ -103,21 +105,14 @@ class CountedSplit(LineSplit):
             self._check_complete(done, last_line)
 
     def _columns(self, chunk: Chunk) -> tuple[list[pa.Array], Screen]:
-        types = [pa.int64()] * len(self.axes) + [pa.float64()] * self.has_values
-        width, skip = len(types), self.options.skip_invalid
-        if b'"' not in chunk.data and (
-            clean := parse_clean(chunk, " ", width, dict(enumerate(types)))
-        ):
-            return clean, Screen(lambda at: f"{self.path}, line {chunk.first_line + at}", skip)
+        ids, width = range(len(self.axes)), len(self.axes) + self.has_values
+        plan = column_plan(ids, (False, False), range(len(ids), width), width, width)
+        if (plain := parse_plain(chunk, SPACES, plan, ".")) and len(plain.values) == chunk.lines:
+            return list(map(from_numpy, [*plain.ids[: len(ids)], *plain.values.T])), Screen(
+                lambda at: f"{self.path}, line {chunk.first_line + at}", self.options.skip_invalid
+            )
         records = uncommented(chunk)
-        screen = Screen(lambda at: f"{self.path}, line {records.line[at]}", skip)
-        screen.reject(
-            records.width != width,
-            lambda at: (
-                f"expected {width} number{'s' * (width > 1)}, "
-                f"but found {shown(text_of_line(chunk, records.offset[at]))}."
-            ),
-        )
+        screen = records.screen(chunk, self, records.width == width, width)
         return [records.column(position) for position in range(width)], screen
 
     def coordinates(
@@ -141,6 +136,8 @@ class CountedSplit(LineSplit):
                     f"the {AXES[axis]} index {ids[at] + 1} is outside the declared shape: "
                     f"this format counts from 1, here to {length}."
                 ),
+                # Where the file counts from 0, or its header is wrong, the rest would be too.
+                stray=False,
             )
         return ids
 

@@ -5,100 +5,125 @@ from __future__ import annotations
 import collections
 import re
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
 from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.text.header import MAX_COLUMNS, QUOTED, Head, Row, cut_row, is_marked
+from beam_sketch.text import preambles
+from beam_sketch.text.dialect import MAX_COLUMNS, Dialect
+from beam_sketch.text.header import Head, Row, column
 from beam_sketch.text.lines import Line, head_lines
 
 _SAMPLE_LINES = 50
 _SAMPLE_BYTES = 1 << 18
 # The best first, where they split the lines equally well.
-_DELIMITERS = ("::", "\t", ";", ",", "|", " ")
-_OPEN_QUOTE = re.compile(rf'(?:(?:^|(?<=[\t;,|: ])){QUOTED}|[^"]|(?<=[^\t;,|: ])")*+"')
+_DELIMITERS = ("\x01", "::", "\t", ";", ",", "|", " ")
 _PLAIN_COMMENT = re.compile(r"\s*[#%]+( |$)")
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     """How a delimited file is laid out.
 
     Attributes:
         names: the name of each column, or "" where there is none.
         padded: the number of cells on a line, with any empty ones after the last column.
-        numeric: which columns hold numbers in the first lines.
-        start, first_line: the offset and the line number at which the records begin.
+        numbered: whether the first column holds numbers in the first lines.
+        counts: the first line after the header, if it may count the others.
     """
 
-    delimiter: str
+    dialect: Dialect
     names: tuple[str, ...]
     padded: int
-    numeric: tuple[bool, ...]
-    start: int
-    first_line: int
+    numbered: bool
+    counts: Row | None
 
 
-def sniff_layout(file: InputFile, options: ReadOptions) -> Layout | None:
+class Top(NamedTuple):
+    """A file's layout, the line that its records follow, the first of them, and comments above."""
+
+    layout: Layout
+    head: Line
+    rows: list[Row]
+    comments: list[Line]
+    notes: tuple[str, ...]
+
+    def mark(self, values: Sequence[int], options: ReadOptions) -> str:
+        """The decimal mark to try first."""
+        text = "".join(cell for at in values[:99] for cell in column(self.rows, at))
+        return options.decimal or ("," if "," in text and "." not in text else ".")
+
+
+def sniff_layout(file: InputFile, options: ReadOptions) -> Top | None:
     """None if the file holds nothing but blank lines and comments."""
-    lines, comment = _sample(head_lines(file, options))
-    delimiter, preface = options.delimiter, Line("", 0, 0, 0)
+    lines, comments = _sample(head_lines(file, options), Dialect(",", options.quoting))
+    delimiter, preface = options.delimiter, Line()
     if lines and (declared := re.fullmatch(r'(?i)"?sep=(.)"?[\t;,]*', lines[0].text)):
         delimiter, preface = delimiter or ReadOptions(delimiter=declared[1]).delimiter, lines.pop(0)
-    if not lines:
+    unmarked = [line for line in lines if not line.is_marked]
+    dialect = Dialect(delimiter or _choose_delimiter(unmarked or lines, options), options.quoting)
+    if not (rows := _rows(lines, dialect)):
         return None
-    unmarked = [line for line in lines if not is_marked(line)]
-    delimiter = delimiter or _choose_delimiter(unmarked or lines)
-    rows = [row for line in lines if (row := cut_row(line, delimiter)).cells]
-    if not rows:
-        return None
-    padded = _usual_width([row for row in rows if not is_marked(row.line)] or rows)
+    preambles.check_lines(file, options, dialect, unmarked)
+    padded = _usual_width([row for row in rows if not row.line.is_marked] or rows)
     if padded > MAX_COLUMNS:
         raise DataError(f"{file.path} has more than {MAX_COLUMNS:,} columns. Save it as .npy.")
-    rows = [row for row in rows if row.padded == padded or not is_marked(row.line)]
-    head = Head(file.path, options, delimiter, rows, padded)
+    rows = [row for row in rows if row.padded == padded or not row.line.is_marked]
+    head = Head(file.path, options, rows, padded)
     header, titles = head.header_and_titles()
     preface = header.line if header else titles[-1].line if titles else preface
-    names = head.names(header) if header else head.names_in_comment(comment)
+    rows = [row for row in rows if row.line.number > preface.number]
+    if rows and preambles.is_rule(rows[0].line.text):
+        preface = rows.pop(0).line
+    names = head.names(header) if header else []
+    if not header and comments:
+        names = head.names_in_comment(comments[-1], dialect.delimiter)
     width = max(head.width, len(names))
-    return Layout(
-        delimiter,
-        (*names, *[""] * (width - len(names))),
-        max(padded, width),
-        (*head.numeric, *[False] * (width - head.width)),
-        preface.stop,
-        preface.number + preface.text.count("\n") + 1,
+    preambles.check_rows(file.path, options, rows, width)
+    counts = None if header else preambles.possible_counts(options, rows)
+    names += [""] * (width - len(names))
+    layout = Layout(dialect, tuple(names), max(padded, width), head.numeric[0], counts)
+    rows = [row for row in rows if len(row.cells) <= width <= row.padded and row.cells != names]
+    spelled = {"\t": "tabs", " ": "spaces", "\x01": "ctrl-a", ",": "commas"}
+    notes = (
+        f"cells between {spelled.get(dialect.delimiter, repr(dialect.delimiter))}",
+        f"header on line {header.line.number}" if header else "no header",
+        *[f"title up to line {preface.number}"] * bool(titles),
     )
+    return Top(layout, preface, [row for row in rows if not row.line.is_marked], comments, notes)
 
 
-def _sample(lines: Iterator[Line]) -> tuple[list[Line], Line | None]:
-    """The first records, and the comment just above them, which may name the columns."""
+def _rows(lines: Sequence[Line], dialect: Dialect) -> list[Row]:
+    return [row for line in lines if (row := Row.of(line, dialect)).cells]
+
+
+def _sample(lines: Iterator[Line], dialect: Dialect) -> tuple[list[Line], list[Line]]:
+    """The first records, and the first and the last comments above them."""
     sample: list[Line] = []
-    comment, weight = None, 0.0
+    comments: list[Line] = []
+    weight, marks = 0.0, "\x01\t;,|: "
+    is_open = re.compile(
+        rf'(?:(?:^|(?<=[{marks}])){dialect.quoted}|[^"]|(?<=[^{marks}])")*+"'
+    ).match
     for line in lines:
         if _PLAIN_COMMENT.match(line.text):
-            comment = comment if sample else line
+            comments = comments if sample else [*comments[:9], line]
         elif line.text.strip():
-            sample += _joined_within_quotes(line, lines)
-            size = line.stop - sample[0].start
+            taken = [line]
+            while dialect.quoting != "none" and '"' in line.text and is_open(line.text):
+                if len(taken) > _SAMPLE_LINES or (more := next(lines, None)) is None:
+                    break
+                taken.append(more)
+                line = line._replace(text=f"{line.text}\n{more.text}", stop=more.stop)
+            else:
+                taken = [line]
+            sample += taken
             # A long run of lines such as ##key=value must not crowd the records out.
-            weight += 0.05 if is_marked(line) else 1
-            if weight >= _SAMPLE_LINES or (len(sample) > 2 and size > _SAMPLE_BYTES):
+            weight += 0.05 if line.is_marked else 1
+            is_large = len(sample) > 3 and line.stop - sample[0].stop > _SAMPLE_BYTES
+            if weight >= _SAMPLE_LINES or is_large:
                 break
-    return sample, comment
-
-
-def _joined_within_quotes(line: Line, lines: Iterator[Line]) -> list[Line]:
-    """The line with those that continue it, or apart from them if its quote does not close."""
-    taken = [line]
-    while '"' in line.text and _OPEN_QUOTE.match(line.text):
-        if len(taken) > _SAMPLE_LINES or (more := next(lines, None)) is None:
-            return taken
-        taken.append(more)
-        line = line._replace(text=f"{line.text}\n{more.text}", stop=more.stop)
-    return [line]
+    return sample, comments
 
 
 def _usual_width(rows: Sequence[Row]) -> int:
@@ -111,41 +136,27 @@ def _usual_width(rows: Sequence[Row]) -> int:
     return max(counts, key=lambda width: (counts[width], width == last > 2, width))
 
 
-class _Merit(NamedTuple):
+def _merit(dialect: Dialect, lines: Sequence[Line]) -> tuple[int, ...]:
     """How well a delimiter splits the first lines. The weightiest sign comes first."""
-
-    splits_most_alike: bool = False
-    gives_only_numbers: bool = False
-    explains_quotes: bool = False
-    # Spaces are common within labels.
-    is_explicit: bool = False
-    numbers: int = 0
-
-
-def _merit(delimiter: str, lines: Sequence[Line]) -> _Merit:
-    rows = [row for line in lines if (row := cut_row(line, delimiter)).cells]
+    rows = _rows(lines, dialect)
     if not rows or (width := _usual_width(rows)) < 2:
-        return _Merit()
+        return ()
     usual = [row for row in rows if row.padded == width]
-    numbers = [row.numbers for row in usual]
-    pure = sum(count == len(row.cells) > 1 for count, row in zip(numbers, usual, strict=True))
-    mark = re.escape(delimiter)
-    quoted_cell = re.compile(f"(?:^|(?<={mark})) *{QUOTED} *(?={mark}|$)")
-    texts = [row.line.text for row in usual if '"' in row.line.text]
-    tidy = bool(texts) and not any('"' in quoted_cell.sub("", text) for text in texts)
-    return _Merit(
-        splits_most_alike=2 * len(usual) >= len(lines),
-        gives_only_numbers=2 * pure >= len(usual),
-        explains_quotes=tidy and any(numbers),
-        is_explicit=delimiter != " ",
-        numbers=sum(numbers),
-    )
+    numbers = sum(row.numbers for row in usual)
+    mark = dialect.separator
+    quoted_cell = re.compile(f"(?:^|(?<={mark})) *{dialect.quoted} *(?={mark}|$)")
+    texts = [quoted_cell.sub("", row.line.text) for row in usual if '"' in row.line.text]
+    splits_most_alike = 2 * len(usual) >= len(lines)
+    gives_only_numbers = 2 * sum(row.numbers == len(row.cells) > 1 for row in usual) >= len(usual)
+    explains_quotes = bool(texts and numbers) and not any('"' in text for text in texts)
+    # Spaces are common within labels.
+    return splits_most_alike, gives_only_numbers, explains_quotes, dialect.delimiter != " ", numbers
 
 
-def _choose_delimiter(lines: Sequence[Line]) -> str:
+def _choose_delimiter(lines: Sequence[Line], options: ReadOptions) -> str:
     # Runs of tabs may line the columns up, as spaces do.
     text = "".join(line.text for line in lines).replace("\t\t", "\t ")
     present = [delimiter for delimiter in _DELIMITERS if delimiter in text] or [","]
     if len(present) == 1:
         return present[0]
-    return max(present, key=lambda delimiter: _merit(delimiter, lines))
+    return max(present, key=lambda mark: _merit(Dialect(mark, options.quoting), lines))

@@ -5,18 +5,22 @@ from __future__ import annotations
 import codecs
 import itertools
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
 from dataclasses import dataclass, replace
 from threading import Event
 from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
 
+from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import codec_of, open_content, open_raw, read_ahead
 from beam_sketch.tables import splits
 from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import shown
+from beam_sketch.tables.spill import replayed
 from beam_sketch.tables.splits import Split
 
 # With smaller chunks, threads wait on each other for the interpreter's lock.
@@ -38,29 +42,28 @@ _WINDOWS_1252 = {
 
 
 class Line(NamedTuple):
-    """A line of a file's head: its number from 1, and the offset of its first byte."""
+    """A line of a file's head: its number from 1, and the offset at which it ends."""
 
-    text: str
-    number: int
-    start: int
-    stop: int
+    text: str = ""
+    number: int = 0
+    stop: int = 0
+
+    @property
+    def is_marked(self) -> bool:
+        return self.text.lstrip().startswith(("#", "%"))
 
 
 class Chunk(NamedTuple):
+    """Whole lines. `guessed` says that some of their bytes were not UTF-8."""
+
     data: bytes
     first_line: int
     lines: int
+    guessed: bool = False
 
-
-class _LongLineError(Exception):
-    pass
-
-
-def _long_line(path: str, line: int) -> DataError:
-    return DataError(
-        f"{path}, line {line}: the line is longer than {MAX_LINE_BYTES >> 20} MiB. "
-        "Check that the file is text with line ends, or convert it to Parquet triplets."
-    )
+    def shown(self, line: int) -> str:
+        at = line - self.first_line
+        return shown(self.data.split(b"\n", at + 1)[at][:200].decode(errors="ignore").strip())
 
 
 def _storage(file: InputFile, options: ReadOptions) -> tuple[str | None, str | None]:
@@ -133,7 +136,7 @@ def _byte_range(file: InputFile, start: int, stop: int) -> Iterator[bytes]:
             yield piece
 
 
-def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
+def _whole_lines(pieces: Iterator[bytes], place: Callable[[], str]) -> Iterator[bytes]:
     held: list[bytes] = []
     length = 0
     for piece in pieces:
@@ -147,30 +150,32 @@ def _whole_lines(pieces: Iterator[bytes]) -> Iterator[bytes]:
         held.append(piece[cut:])
         length += len(piece) - cut
         if length > MAX_LINE_BYTES:
-            raise _LongLineError
+            raise DataError(
+                f"{place()}: the line is longer than {MAX_LINE_BYTES >> 20} MiB. "
+                "Check that the file is text with line ends, or convert it to Parquet triplets."
+            )
     if length:
         yield b"".join(held)
 
 
-def _as_utf8(data: bytes) -> bytes:
+def _as_utf8(data: bytes) -> tuple[bytes, bool]:
+    """The text, and whether some of it had to be taken for Windows-1252."""
     if data.isascii():
-        return data
+        return data, False
     # Files that were joined with `cat` have byte-order marks in the middle.
     data = data.replace(codecs.BOM_UTF8, b"")
     try:
         data.decode()
     except UnicodeDecodeError:
-        return data.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode()
-    return data
+        return data.decode(errors="surrogateescape").translate(_WINDOWS_1252).encode(), True
+    return data, False
 
 
-def _normalised(data: bytes) -> bytes:
+def _with_line_feeds(data: bytes) -> bytes:
     if not data.endswith(b"\n"):
         # DOS ends a file with Ctrl-Z.
         data = data.removesuffix(b"\x1a") + b"\n"
-    if b"\r" in data:
-        data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
-    return _as_utf8(data)
+    return data.replace(b"\r\n", b"\n").replace(b"\r", b"\n") if b"\r" in data else data
 
 
 def count_lines(data: bytes) -> int:
@@ -178,33 +183,30 @@ def count_lines(data: bytes) -> int:
 
 
 def head_lines(file: InputFile, options: ReadOptions) -> Iterator[Line]:
-    """The lines of a file one by one, for reading its header."""
+    """The lines of a file one by one, for reading its header. Skipped ones come blank."""
     number = offset = 0
-    try:
-        for data in _whole_lines(_stream(file, *_storage(file, options), _HEAD_BYTES)):
-            for raw in data.splitlines(keepends=True):
-                number += 1
-                if b"\0" in raw:
-                    raise DataError(
-                        f"{file.path}, line {number}: this is binary data, in no format that "
-                        "can be read. If it is text after all, name its encoding with --encoding."
-                    )
-                text = _as_utf8(raw).decode().rstrip("\r\n\x1a")
-                yield Line(text, number, offset, offset + len(raw))
-                offset += len(raw)
-    except _LongLineError:
-        raise _long_line(file.path, number + 1) from None
+    pieces = _stream(file, *_storage(file, options), _HEAD_BYTES)
+    for data in _whole_lines(pieces, lambda: f"{file.path}, line {number + 1}"):  # noqa: B023
+        for raw in data.splitlines(keepends=True):
+            number, offset = number + 1, offset + len(raw)
+            if b"\0" in raw:
+                raise DataError(
+                    f"{file.path}, line {number}: this is binary data, in no format that "
+                    "can be read. If it is text after all, name its encoding with --encoding."
+                )
+            text = _as_utf8(raw if number > (options.skip_lines or 0) else b"")[0]
+            yield Line(text.decode().rstrip("\r\n\x1a"), number, offset)
 
 
 @dataclass(frozen=True, kw_only=True)
 class LineSplit(Split):
-    """The lines that start at offsets from `start` up to `stop`.
+    """The lines that start at offsets from `start` up to `stop`. A format gives `parse`.
 
     Attributes:
         stop: None if this is all of the file after its header.
         first_line: the number of its first line in the file.
         lines: how many it has, once surveyed.
-        overlong: the survey stopped at a line that is too long, whose number it cannot know.
+        failed: the survey of its byte range met a fault, or ended within quotes.
     """
 
     stop: int | None
@@ -212,34 +214,26 @@ class LineSplit(Split):
     encoding: str | None
     first_line: int
     lines: int = 0
-    overlong: bool = False
+    failed: bool = False
 
     @classmethod
-    def cover(
-        cls, file: InputFile, options: ReadOptions, start: int, first_line: int, **fields: Any
-    ) -> list[Split]:
-        """Splits for a file whose records begin at the offset `start`, on `first_line`."""
+    def cover(cls, file: InputFile, options: ReadOptions, head: Line, **fields: Any) -> list[Split]:
+        """Splits for a file whose records follow the line `head`."""
+        if head.number < (options.skip_lines or 0):
+            *_, head = Line(), *itertools.islice(head_lines(file, options), options.skip_lines)
         codec, encoding = _storage(file, options)
-        fields.update(codec=codec, encoding=encoding, first_line=first_line)
+        fields.update(file=file, options=options, codec=codec, encoding=encoding)
+        start, fields["first_line"] = head.stop, head.number + head.text.count("\n") + 1
         count = -((start - file.size) // splits.SPLIT_BYTES)
         if codec or encoding or count <= 1:
-            return [
-                cls(file=file, options=options, size=file.size, start=start, stop=None, **fields)
-            ]
+            return [cls(size=file.size, start=start, stop=None, **fields)]
         cuts = [start + (file.size - start) * step // count for step in range(count + 1)]
         return [
-            cls(
-                file=file,
-                options=options,
-                size=stop - (0 if begin == start else begin),
-                start=begin,
-                stop=stop,
-                **fields,
-            )
+            cls(size=stop - (0 if begin == start else begin), start=begin, stop=stop, **fields)
             for begin, stop in itertools.pairwise(cuts)
         ]
 
-    def _chunks(self) -> Iterator[Chunk]:
+    def chunks(self) -> Iterator[Chunk]:
         if self.stop is not None:
             pieces = _byte_range(self.file, self.start, self.stop)
         else:
@@ -247,49 +241,52 @@ class LineSplit(Split):
             if self.codec and self.size > CHUNK_BYTES:
                 pieces = read_ahead(pieces)
         line = self.first_line
-        for data in map(_normalised, _whole_lines(pieces)):
-            chunk = Chunk(data, line, count_lines(data))
+        for raw in _whole_lines(pieces, lambda: f"{self.path}, line {line}"):  # noqa: B023
+            data, guessed = _as_utf8(_with_line_feeds(raw))
+            yield (chunk := Chunk(data, line, count_lines(data), guessed))
             line += chunk.lines
-            yield chunk
 
-    def chunks(self) -> Iterator[Chunk]:
-        line = self.first_line
-        try:
-            for chunk in self._chunks():
-                line += chunk.lines
-                yield chunk
-        except _LongLineError:
-            raise _long_line(self.path, line) from None
+    def parse(self) -> Iterator[Block]:
+        raise NotImplementedError
+
+    @property
+    def spill_key(self) -> tuple[Any, ...]:
+        """All that the blocks of `parse` depend on."""
+        return self.file.path, self.file.modified, self.start, self.stop, self.options
+
+    def read(self, spare_axis: int | None) -> Iterator[Block]:
+        for block in replayed(self.spill_key, self.size, self.parse, spare_axis):
+            if self.observations:
+                block.col = block.col + self.first_col
+            yield block
 
     def scanned(self, chunks: Iterator[Chunk]) -> Self:
         """This split, with what the format needs to know about its chunks."""
         raise NotImplementedError
 
     def surveyed(self, abandoned: Event | None = None) -> Self:
-        if self.stop is None:
-            is_abandoned = (abandoned or Event()).is_set
-            return self.scanned(itertools.takewhile(lambda _: not is_abandoned(), self.chunks()))
-        lines, overlong = 0, False
+        lines = 0
 
         def counted() -> Iterator[Chunk]:
-            nonlocal lines, overlong
-            try:
-                for chunk in self._chunks():
-                    lines += chunk.lines
-                    yield chunk
-            except _LongLineError:
-                overlong = True
+            nonlocal lines
+            for chunk in self.chunks():
+                if abandoned and abandoned.is_set():
+                    raise CancelledError
+                lines += chunk.lines
+                yield chunk
 
-        scanned = self.scanned(counted())
-        return replace(scanned, lines=lines, overlong=overlong)
+        try:
+            return replace(self.scanned(counted()), lines=lines)
+        except (DataError, CancelledError) as error:
+            if self.stop is None and isinstance(error, DataError):
+                raise
+            return replace(self, failed=True)
 
     @classmethod
     def settle_file(cls, splits: Sequence[Self]) -> Sequence[Self]:
-        numbered = []
-        line = splits[0].first_line
-        for split in splits:
-            numbered.append(replace(split, first_line=line))
-            line += split.lines
-            if split.overlong:
-                raise _long_line(split.path, line)
-        return numbered
+        first = splits[0]
+        if any(split.failed for split in splits):
+            # Only a scan from the start knows the number of a line, and what is within quotes.
+            return [replace(first, stop=None, size=first.file.size, failed=False).surveyed()]
+        lines = itertools.accumulate((split.lines for split in splits), initial=first.first_line)
+        return [replace(one, first_line=line) for one, line in zip(splits, lines, strict=False)]

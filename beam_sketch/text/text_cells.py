@@ -1,9 +1,8 @@
-"""Lines to cells: straight through `pyarrow.csv` if a chunk is clean, or else with NumPy."""
+"""Any lines to cells of text, which Arrow cuts, trims and unquotes."""
 
 from __future__ import annotations
 
-from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
@@ -11,59 +10,128 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
+from beam_sketch.core.errors import DataError
 from beam_sketch.tables.buffers import from_numpy, strings, to_numpy
-from beam_sketch.tables.numerals import lengths, matches
+from beam_sketch.tables.numerals import NUMBER, lengths, matches, occurs
+from beam_sketch.tables.screen import Screen
+from beam_sketch.tables.splits import Split
+from beam_sketch.text.dialect import CELL_END, RECORD_END, Dialect
 from beam_sketch.text.lines import Chunk
-from beam_sketch.text.quotes import Quotes, line_feeds
+from beam_sketch.text.preambles import RAGGED, is_ragged
 
-_SPACE, _TAB, _LINE_FEED = b" \t\n"
-_UNIT_SEPARATOR = "\x1f"
+SPACES = Dialect(" ", "none")
 # White space but for the line feed, which within quotes is part of the cell.
 _PADDING = "".join(filter(str.isspace, map(chr, range(0x3001)))).replace("\n", "")
+# Past this, the cost of Arrow's parser for each column outweighs its speed for each cell.
+_MAX_PARSED_COLUMNS = 2048
 
 
-def parse_clean(
-    chunk: Chunk,
-    delimiter: str,
-    width: int,
-    types: Mapping[int, pa.DataType],
-    decimal: str | None = None,
-) -> list[pa.Array] | None:
-    """The columns that `types` lists, if every line is a record that Arrow reads as we would.
+@dataclass(frozen=True)
+class Records:
+    """Records of any widths.
 
-    The caller answers for comments, and for quotes that are not regular.
+    Attributes:
+        cells: the cells of them all, trimmed and unquoted. The last is a spare empty one.
+        first, width: for each record, the index of its first cell and the number of its cells.
+        line, lines: the number of the line on which it starts, and how many it takes.
+        marked: it starts with # or %, as a comment does.
     """
+
+    cells: pa.Array
+    first: NDArray[np.intp]
+    width: NDArray[np.intp]
+    line: NDArray[np.intp]
+    lines: NDArray[np.intp]
+    marked: NDArray[np.bool_]
+
+    def __len__(self) -> int:
+        return len(self.first)
+
+    def where(self, keep: NDArray[np.bool_]) -> Records:
+        arrays = {name: one for name, one in vars(self).items() if name != "cells"}
+        return self if keep.all() else replace(self, **{n: a[keep] for n, a in arrays.items()})
+
+    def column(self, *positions: int) -> pa.Array:
+        """The cells at these positions, record after record: empty where one is too short."""
+        present = np.array(positions, np.intp) < self.width[:, None]
+        indices = np.where(present, self.first[:, None] + positions, len(self.cells) - 1)
+        return self.cells.take(from_numpy(indices.ravel()))
+
+    def filled(self, start: int = 0) -> NDArray[np.intp]:
+        """How many cells of each record hold something, from the position `start` on."""
+        before = np.concatenate([[0], np.cumsum(lengths(self.cells) > 0)])
+        return before[self.first + self.width] - before[self.first + np.minimum(start, self.width)]
+
+    def screen(self, chunk: Chunk, split: Split, fits: NDArray[np.bool_], width: int) -> Screen:
+        """One that has rejected the records which do not fit."""
+        screen = Screen(
+            lambda at: f"{split.path}, line {self.line[at]}", split.options.skip_invalid
+        )
+        if fits.all():
+            return screen
+        # A line such as `7:` heads a group of records, which would lose their id without it.
+        heads = ~fits & (self.width == 1) & matches(self.column(0), ".*:")
+        ragged = is_ragged(int((~fits).sum()), len(self)) or bool(heads.any())
+        screen.reject(
+            ~fits,
+            lambda at: (
+                f"expected {width} {'cells' if split.roles else 'numbers'}, but found "
+                f"{self.width[at]} in {chunk.shown(self.line[at])}."
+                + f" {RAGGED}"
+                * (ragged and bool(split.roles))
+            ),
+            stray=not ragged,
+        )
+        return screen
+
+    def check_line_breaks(
+        self, chunk: Chunk, path: str, dialect: Dialect, width: int, ids: list[int]
+    ) -> None:
+        """Two stray quotes can make one cell of all the records between them."""
+        marks = dialect.separator + "+" * (dialect.delimiter == " ")
+        lines = pc.split_pattern(strings(chunk.data, np.array([0, len(chunk.data)])), "\n").values
+        widths = to_numpy(pc.count_substring_regex(lines, marks)) + 1
+        misfits, start = np.cumsum(np.append(0, widths != width)), self.line - chunk.first_line
+        flag, swallowed = "", (self.lines > 1) & (misfits[start + self.lines] == misfits[start])
+        for position in ids if not swallowed.any() else ():
+            swallowed |= matches(self.column(position), rf"(?s).*{marks}{NUMBER}\n.*|{NUMBER}\n")
+            flag = " or --ids"
+        if swallowed.any():
+            raise DataError(
+                f"{path}, line {self.line[swallowed.argmax()]}: a quote opens a cell that runs "
+                "over what look like whole records. Pass --quoting none if a quote is a character "
+                f"like any other, or --quoting double{flag} if it is one cell."
+            )
+
+
+def split_records(chunk: Chunk, dialect: Dialect, width: int = 0) -> Records:
+    """Every record that holds something. `width` is how many cells most are expected to have."""
     data = chunk.data
-    # Arrow reads 0x10 as the integer 16.
-    if pa.int64() in types.values() and any(x in data and b"0" + x in data for x in (b"x", b"X")):
+    has_marks = (b"#" in data or b"%" in data) and occurs(data, r"(?m)^[ \t]*[#%]")
+    parsed = None if has_marks else _parsed(data, dialect, width)
+    cells, bounds = parsed or _split(data, dialect)
+    cells = pc.utf8_trim(pa.concat_arrays([cells, strings(b"", np.zeros(2))]), _PADDING)
+    lines, marked = np.ones(len(bounds) - 1, np.intp), np.zeros(len(bounds) - 1, bool)
+    if len(lines) < chunk.lines:
+        lines += np.diff(np.cumsum(np.append(0, to_numpy(pc.count_substring(cells, "\n"))))[bounds])
+    if has_marks:
+        marked = matches(cells.take(from_numpy(bounds[:-1])), "(?s)[#%].*")
+    if not parsed and dialect.has_quotes(data):
+        inner = pc.utf8_slice_codeunits(cells, 1, -1)
+        inner = pc.utf8_trim(pc.replace_substring_regex(inner, dialect.escape, r"\1"), _PADDING)
+        cells = pc.if_else(from_numpy(matches(cells, dialect.quoted_for_arrow)), inner, cells)
+    line = chunk.first_line + np.cumsum(lines) - lines
+    records = Records(cells, bounds[:-1], np.diff(bounds), line, lines, marked)
+    return records.where(records.filled() > 0)
+
+
+def _parsed(data: bytes, dialect: Dialect, width: int) -> tuple[pa.Array, NDArray] | None:
+    """By Arrow's CSV parser, if the records have one width and it reads them as `_split` would."""
+    delimiter, quoted = dialect.delimiter, dialect.has_quotes(data)
+    is_simple = len(delimiter.encode()) == 1 and delimiter != " " and width <= _MAX_PARSED_COLUMNS
+    if not (width and is_simple) or (quoted and not dialect.is_regular(data)):
         return None
-    quoted = b'"' in data
-    if delimiter == "::":
-        if quoted or _UNIT_SEPARATOR.encode() in data:
-            return None
-        data, delimiter = data.replace(b"::", _UNIT_SEPARATOR.encode()), _UNIT_SEPARATOR
-    elif delimiter == " ":
-        # Where Arrow converts every column, a doubled space fails by itself as an empty cell.
-        hopeful = len(types) == width and b"\t" not in data and not _is_padded(data[:1024])
-        if hopeful and (columns := _parse(data, chunk.lines, " ", width, types, decimal)):
-            return columns
-        if b"\t" in data or _is_padded(data):
-            if quoted:
-                return None
-            data = _single_spaced(data)
-    return _parse(data, chunk.lines, delimiter, width, types, decimal)
-
-
-def _parse(
-    data: bytes,
-    lines: int,
-    delimiter: str,
-    width: int,
-    types: Mapping[int, pa.DataType],
-    decimal: str | None,
-) -> list[pa.Array] | None:
-    quoted = b'"' in data
-    names = [str(position) for position in range(width)]
+    names, escaped = list(map(str, range(width))), quoted and dialect.quoting == "backslash"
     # Arrow's threads may let go of their input while Python exits, so it must not be Python's.
     buffer = pa.allocate_buffer(len(data))
     memoryview(buffer).cast("B")[:] = data
@@ -74,155 +142,43 @@ def _parse(
                 use_threads=False, block_size=len(data) + 1, column_names=names
             ),
             pyarrow.csv.ParseOptions(
-                delimiter=delimiter, quote_char='"' if quoted else False, ignore_empty_lines=False
+                delimiter=delimiter,
+                quote_char=quoted and '"',
+                escape_char=escaped and "\\",
+                newlines_in_values=quoted,
+                ignore_empty_lines=False,
             ),
             pyarrow.csv.ConvertOptions(
-                check_utf8=False,
-                column_types={names[position]: kind for position, kind in types.items()},
-                include_columns=[names[position] for position in types],
-                null_values=[],
-                decimal_point=decimal or ".",
+                check_utf8=False, column_types=dict.fromkeys(names, pa.string())
             ),
         )
     except pa.ArrowInvalid:
         return None
-    if table.num_rows != lines:
-        return None
-    return [
-        column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
-        for column in table.columns
-    ]
+    cells = pa.concat_arrays([piece for column in table.columns for piece in column.chunks])
+    by_record = np.arange(len(cells)).reshape(width, -1).T.ravel()
+    return cells.take(from_numpy(by_record)), np.arange(0, len(cells) + 1, width)
 
 
-def _is_padded(data: bytes) -> bool:
-    blank = np.frombuffer(data, np.uint8) <= _SPACE
-    return bool(blank[0] or (blank[1:] & blank[:-1]).any())
-
-
-def _single_spaced(data: bytes) -> bytes:
-    text = np.frombuffer(data.replace(b"\t", b" "), np.uint8)
-    space = text == _SPACE
-    text = text[~(space & np.roll(space | (text == _LINE_FEED), 1))]
-    return text[~((text == _SPACE) & np.roll(text == _LINE_FEED, -1))].tobytes()
-
-
-@dataclass(frozen=True)
-class Records:
-    """Records of any widths.
-
-    Attributes:
-        cells: the cells of them all, trimmed and unquoted. The last is a spare empty one.
-        first, width: for each record, the index of its first cell and the number of its cells.
-        line: the number of the line on which it starts.
-        offset: where in the chunk it starts.
-    """
-
-    cells: pa.Array
-    first: NDArray[np.intp]
-    width: NDArray[np.intp]
-    line: NDArray[np.intp]
-    offset: NDArray[np.intp]
-
-    def __len__(self) -> int:
-        return len(self.first)
-
-    def where(self, keep: NDArray[np.bool_]) -> Records:
-        if keep.all():
-            return self
-        return Records(
-            self.cells, self.first[keep], self.width[keep], self.line[keep], self.offset[keep]
-        )
-
-    def column(self, position: int) -> pa.Array:
-        """One cell of each record: an empty one where the record is too short."""
-        return self.columns(np.array([position]))
-
-    def columns(self, positions: NDArray[np.intp]) -> pa.Array:
-        """The cells at these positions, record after record."""
-        present = positions < self.width[:, None]
-        indices = np.where(present, self.first[:, None] + positions, len(self.cells) - 1)
-        return self.cells.take(from_numpy(indices.ravel()))
-
-    def filled(self, start: int = 0) -> NDArray[np.intp]:
-        """How many cells of each record hold something, from the position `start` on."""
-        before = np.concatenate([[0], np.cumsum(lengths(self.cells) > 0)])
-        return before[self.first + self.width] - before[self.first + np.minimum(start, self.width)]
-
-
-def split_records(chunk: Chunk, delimiter: str, quotes: Quotes | None = None) -> Records:
-    """Every line that holds something. The delimiter " " stands for runs of white space."""
-    text = np.frombuffer(chunk.data, np.uint8)
-    ends = line_feeds(chunk.data)
-    last_lines = np.flatnonzero(quotes.outside(ends)) if quotes else np.arange(len(ends))
-    ends = ends[last_lines]
-    if delimiter == " ":
-        blank = (text == _SPACE) | (text == _TAB) | (text == _LINE_FEED)
-        starts = np.flatnonzero(~blank & np.roll(blank, 1))
-        starts = starts[quotes.outside(starts)] if quotes else starts
-    else:
-        text, starts = _cut_at(text, delimiter, quotes)
-    cells = pc.utf8_trim_whitespace(strings(text, np.append(starts, [len(text)] * 2)))
-    if quotes:
-        cells = _unquoted(cells)
-    bounds = np.concatenate([[0], np.searchsorted(starts, ends, side="right")])
-    records = Records(
-        cells,
-        first=bounds[:-1],
-        width=np.diff(bounds),
-        line=chunk.first_line + np.concatenate([[0], last_lines + 1])[:-1],
-        offset=np.concatenate([[0], ends + 1])[:-1],
-    )
-    return records.where(records.filled() > 0)
-
-
-def _cut_at(
-    text: NDArray[np.uint8], delimiter: str, quotes: Quotes | None
-) -> tuple[NDArray[np.uint8], NDArray[np.intp]]:
-    """The text with spaces for its delimiters, and the offsets at which cells start."""
-    is_mark = text == ord(delimiter[0])
-    if len(delimiter) == 2:
-        is_mark &= np.roll(is_mark, -1) & ~np.roll(is_mark, 1)
-    stops = np.flatnonzero(is_mark | (text == _LINE_FEED))
-    stops = stops[quotes.outside(stops)] if quotes else stops
-    text = text.copy()
-    text[stops] = _SPACE
-    if len(delimiter) == 2:
-        text[stops[is_mark[stops]] + 1] = _SPACE
-    return text, np.concatenate([[0], stops + 1])[:-1]
-
-
-def _unquoted(cells: pa.Array) -> pa.Array:
-    quoted = from_numpy(matches(cells, '"(?:[^"]|"")*"'))
-    inner = pc.replace_substring(pc.utf8_slice_codeunits(cells, 1, -1), '""', '"')
-    return pc.if_else(quoted, pc.utf8_trim(inner, _PADDING), cells)
-
-
-def starts_with(cells: pa.Array, prefix: str) -> NDArray[np.bool_]:
-    return to_numpy(pc.starts_with(cells, prefix))
-
-
-def text_of_line(chunk: Chunk, offset: int) -> str:
-    end = min(chunk.data.index(b"\n", offset), offset + 200)
-    return chunk.data[offset:end].decode(errors="ignore").strip()
+def _split(data: bytes, dialect: Dialect) -> tuple[pa.Array, NDArray]:
+    """The cells as they are written, and the index at which each record starts."""
+    text = dialect.marked(data)[:-1]
+    whole = strings(text, np.array([0, len(text)])).view(pa.binary())
+    records = pc.split_pattern(pc.split_pattern(whole, RECORD_END).values, CELL_END)
+    cells, bounds = records.values.view(pa.string()), to_numpy(records.offsets).astype(np.intp)
+    if dialect.delimiter != " " or (filled := lengths(cells) > 0).all():
+        return cells, bounds
+    return cells.filter(from_numpy(filled)), np.cumsum(np.append(0, filled))[bounds]
 
 
 def uncommented(chunk: Chunk) -> Records:
     """The lines of a format that has no labels, so that # and % can only start comments."""
-    records = split_records(chunk, " ")
-    if b"%" in chunk.data or b"#" in chunk.data:
-        first = records.column(0)
-        return records.where(~starts_with(first, "%") & ~starts_with(first, "#"))
-    return records
+    records = split_records(chunk, SPACES)
+    return records.where(~records.marked)
 
 
 def count_uncommented(chunk: Chunk) -> int:
-    data = chunk.data
-    if data.isascii() and b"%" not in data and b"#" not in data:
-        text = np.frombuffer(data, np.uint8)
-        blank, line_feed = text <= ord(" "), text == ord("\n")
-        # A blank line both starts and ends with white space.
-        if not blank[0] and not (blank[:-1] & line_feed[1:]).any():
-            return chunk.lines
-        if not blank[0] and not (line_feed[:-1] & blank[1:]).any():
-            return chunk.lines
-    return len(uncommented(chunk))
+    text = np.frombuffer(chunk.data, np.uint8)
+    starts = np.append(text[0], text[1:][text[:-1] == ord("\n")])
+    # A digit, a sign or a letter.
+    is_plain = ((starts > ord("%")) & (starts < 128)).all()
+    return chunk.lines if is_plain else len(uncommented(chunk))

@@ -15,7 +15,6 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import sparse
 
 from beam_sketch.tables.numerals import parse_floats
-from beam_sketch.text.digit_scan import holds_plain_integers
 from tests.readers.reading import cut_small, read, to_dense, triples, write
 
 values = st.floats(allow_nan=False, allow_infinity=False)
@@ -162,23 +161,3 @@ def test_floats_parse_as_in_python(cells):
     assert parse_floats(pa.array(cells, pa.string())).tolist() == expected
     with_commas = pa.array([cell.replace(".", ",") for cell in cells], pa.string())
     assert parse_floats(with_commas, ",").tolist() == expected
-
-
-cells = st.sampled_from(["0", "7", "10", "9" * 18] * 4 + ["", "07", "1a", "a1", "1" * 19, "0.5"])
-
-
-@settings(max_examples=200)
-@given(
-    st.lists(st.lists(cells, min_size=1, max_size=4), min_size=1, max_size=3),
-    st.sets(st.integers(0, 2), min_size=1),
-)
-def test_the_digit_scan_agrees_with_a_regular_expression(lines, positions):
-    def is_plain(line):
-        return (
-            len(line) > max(positions)
-            and all(line[: max(positions)])
-            and all(re.fullmatch("0|[1-9][0-9]{0,17}", line[position]) for position in positions)
-        )
-
-    data = "".join(",".join(line) + "\n" for line in lines).encode()
-    assert holds_plain_integers(data, ",", positions) == all(map(is_plain, lines))

@@ -1,0 +1,78 @@
+"""Dense tables in Parquet. Each line is an observation, so it becomes a column."""
+
+from __future__ import annotations
+
+import functools
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
+from beam_sketch.core.errors import DataError
+from beam_sketch.files.identity import InputFile
+from beam_sketch.readers.parquet import RowGroups, footer, group_ranges, schema_of
+from beam_sketch.tables import splits
+from beam_sketch.tables.arrow_entries import is_number_type, to_floats
+from beam_sketch.tables.dense_entries import choose_features, table_entries
+from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.tables.screen import Screen
+from beam_sketch.tables.splits import Split
+
+
+@dataclass(frozen=True, kw_only=True)
+class DenseParquet(RowGroups):
+    def read(self, spare_axis: int | None) -> Iterator[Block]:
+        assert self.roles is not None
+        names = self.roles.names
+        first_col = self.first_col
+        with self.opened(len(names)) as reader:
+            for group in range(self.start, self.stop):
+                for batch, done in self.batches(
+                    reader, group, names, max(BLOCK_ENTRIES // len(names), 1)
+                ):
+                    columns = [batch.column(name) for name in names]
+                    yield self._block(
+                        columns, first_col, functools.partial(self.place, group, done)
+                    )
+                    first_col += batch.num_rows
+
+    def _block(self, columns: list[pa.Array], first_col: int, place: Callable[[int], str]) -> Block:
+        assert self.roles is not None
+        return table_entries(
+            np.column_stack([to_floats(column) for column in columns]),
+            self.roles,
+            first_col,
+            Screen(lambda at: place(at // len(columns)), self.options.skip_invalid),
+            lambda observation, feature: columns[feature][observation].as_py(),
+        )
+
+
+def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
+    if not file.size or not footer(file).num_rows:
+        return []
+    schema = schema_of(file)
+    numeric = [is_number_type(kind) for kind in schema.types]
+    roles = choose_features(schema.names, numeric, options.columns, file.path).roles
+    for position in roles.positions:
+        if not numeric[position] or len(schema.get_all_field_indices(schema.names[position])) > 1:
+            field = schema.field(position)
+            raise DataError(
+                f"{file.path}: the column {field.name!r} ({field.type}) is not numeric, or shares "
+                "its name. --columns chooses the columns to read."
+            )
+    width = len(roles.positions)
+    return [
+        DenseParquet(
+            file=file,
+            options=options,
+            size=run.size,
+            start=run.start,
+            stop=run.stop,
+            observations=run.records,
+            roles=roles,
+            shape=(width, 0),
+        )
+        for run in group_ranges(file, max(splits.SPLIT_RECORDS // width, 1))
+    ]
