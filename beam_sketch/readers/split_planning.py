@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import itertools
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from threading import Event
 
@@ -13,16 +13,18 @@ from beam_sketch.files.identity import InputFile
 from beam_sketch.readers.detect import detect_format
 from beam_sketch.readers.file_sets.arrangement import arrange
 from beam_sketch.readers.file_sets.description import describe
-from beam_sketch.readers.file_sets.listing import Listing
+from beam_sketch.readers.file_sets.listing import Listing, for_each_file
 from beam_sketch.readers.file_sets.selection import list_input
+from beam_sketch.readers.parquet.small_files import may_be_packed, pack_files
 from beam_sketch.readers.reading import announce
+from beam_sketch.tables import splits as splits_module
 from beam_sketch.tables.column_roles import disagreement
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.tables.splits import Split
 
 # Each format's module, and the function in it that splits a file. A job imports only its own.
 _READERS = {
-    "parquet": ("parquet", "split_parquet"),
+    "parquet": ("parquet.parquet_entries", "split_parquet"),
     "mtx": ("matrix_market", "split_matrix_market"),
     "csv": ("delimited", "split_delimited"),
     "uci": ("uci", "split_uci"),
@@ -31,12 +33,14 @@ _READERS = {
     "npy": ("npy", "split_npy"),
     "hdf5": ("hdf5.hdf5_splits", "split_hdf5"),
     "dense csv": ("dense", "split_dense_text"),
-    "dense parquet": ("dense_parquet", "split_dense_parquet"),
+    "dense parquet": ("parquet.parquet_dense", "split_dense_parquet"),
     "sketch": ("stored_sketch", "split_part"),
 }
 _TABLES = ("parquet", "csv", "dense csv", "dense parquet")
 # Below this, starting a thread costs more than it saves.
 _READ_AHEAD_BYTES = 4 << 20
+# Opening a file costs about as much as reading this many bytes.
+_LEAST_FILE_BYTES = 128 << 10
 
 
 def find_files(patterns: Sequence[str], options: ReadOptions) -> list[InputFile]:
@@ -56,6 +60,32 @@ def split_file(file: InputFile, options: ReadOptions) -> list[Split]:
     module, function = _READERS[kind]
     pieces = getattr(importlib.import_module(f"{__package__}.{module}"), function)(file, options)
     return [split if split.format else replace(split, format=kind) for split in pieces]
+
+
+def batches_of(files: Iterable[InputFile]) -> Iterator[list[InputFile]]:
+    """Neighbours that together are about as large as a split, to be planned as one piece."""
+    batch: list[InputFile] = []
+    size = 0
+    for file in files:
+        batch.append(file)
+        size += max(file.size, _LEAST_FILE_BYTES)
+        if size >= splits_module.SPLIT_BYTES:
+            yield batch
+            batch, size = [], 0
+    if batch:
+        yield batch
+
+
+def split_files(files: Sequence[InputFile], options: ReadOptions) -> list[Split]:
+    """As `split_file`, but small Parquet files share splits."""
+    small = [file for file in files if may_be_packed(file, options)]
+    packs: list[Split] = []
+    if len(small) > 1:
+        packs, others = pack_files(small, options)
+        packed = {file.index for file in small} - {file.index for file in others}
+        files = [file for file in files if file.index not in packed]
+    pieces = for_each_file(lambda file: split_file(file, options), files)
+    return [*packs, *itertools.chain.from_iterable(pieces)]
 
 
 def survey(split: Split, abandoned: Event | None = None) -> Split:
@@ -100,7 +130,7 @@ def plan_file(file: InputFile, options: ReadOptions) -> list[Split]:
 def plan_splits(patterns: Sequence[str], options: ReadOptions) -> list[Split]:
     """What `ReadMatrix` gives, planned in this process."""
     listing = list_input(patterns, options)
-    pieces = (split for file in listing.files for split in split_file(file, options))
+    pieces = (one for batch in batches_of(listing.files) for one in split_files(batch, options))
     return settle(map(survey, pieces), listing)
 
 

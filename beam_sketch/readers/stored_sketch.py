@@ -11,7 +11,7 @@ import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet import bounded_batches
+from beam_sketch.readers.parquet.row_groups import bounded_batches
 from beam_sketch.store.manifest import read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
 from beam_sketch.tables import splits

@@ -9,10 +9,12 @@ import urllib.parse
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core.blocks import MAX_ID
 from beam_sketch.core.errors import DataError
+from beam_sketch.tables.buffers import from_numpy, strings
 from beam_sketch.tables.column_names import Sample, listing, names_amounts, names_times
 from beam_sketch.tables.column_roles import Roles, choose_roles, is_axis_name
 from beam_sketch.tables.read_options import ReadOptions
@@ -43,13 +45,22 @@ class Chosen(NamedTuple):
 
 def partition_of(path: str) -> dict[str, str]:
     """The `key=value` folders that a file lies in, as Hive, Spark and Arrow write them."""
+    if "=" not in path:
+        return {}
     folders = path.replace(os.sep, "/").split("/")[-2::-1]
     pairs = [name.split("=", 1) for name in itertools.takewhile(lambda name: "=" in name, folders)]
     return {key: urllib.parse.unquote(cell) for key, cell in reversed(pairs)}
 
 
 def repeated(cell: str, count: int) -> pa.Array:
-    return pa.repeat(pa.scalar(None if cell == _NULL else cell, pa.string()), count)
+    """As whole numbers, or as codes for one label."""
+    if cell == _NULL:
+        return pa.nulls(count, pa.int64())
+    if not is_label(cell):
+        return from_numpy(np.full(count, int(cell)))
+    data = cell.encode(errors="surrogateescape")
+    words = strings(data, np.array([0, len(data)]))
+    return pa.DictionaryArray.from_arrays(from_numpy(np.zeros(count, np.int32)), words, safe=False)
 
 
 def is_label(cell: str) -> bool:
@@ -67,19 +78,35 @@ def _is_piece(key: str) -> bool:
 
 
 def choose_with_partition(
-    stored: Sequence[str], path: str, options: ReadOptions, sample: Sample = lambda _: ()
+    stored: Sequence[str],
+    path: str,
+    options: ReadOptions,
+    sample: Sample = lambda _: (),
+    leading: Sequence[int] = (),
 ) -> Chosen:
-    """As `choose_roles`. A key counts when it is asked for, or holds what the file lacks."""
+    """As `choose_roles`. A key counts when it is asked for, or holds what the file lacks.
+
+    The columns at `leading` are taken to stand before the others, as an index does.
+    """
     cells = {key: cell for key, cell in partition_of(path).items() if key not in stored}
     names = [*stored, *cells]
-    is_plain = options.columns or not cells
-    order = range(len(names)) if is_plain else _candidates(list(stored), list(cells), path)
-    roles = choose_roles(
-        [names[at] for at in order],
-        options.columns,
-        path,
-        lambda at: sample(order[at]) if order[at] < len(stored) else (),
-    )
+    order = list(range(len(names)))
+    if not options.columns:
+        order = [*leading, *(at for at in order if at not in leading)]
+    if cells and not options.columns:
+        ordered = [names[at] for at in order[: len(stored)]]
+        order = [order[at] for at in _candidates(ordered, list(cells), path)]
+    try:
+        roles = choose_roles(
+            [names[at] for at in order],
+            options.columns,
+            path,
+            lambda at: sample(order[at]) if order[at] < len(stored) else (),
+        )
+    except DataError as error:
+        if options.columns:
+            raise
+        raise DataError(_renumbered(str(error), order)) from None
     roles = roles._replace(positions=tuple(order[at] for at in roles.positions))
     if not any(stored):
         roles = roles._replace(names=())
@@ -93,6 +120,15 @@ def choose_with_partition(
         "If it is an id, name it in --columns."
     )
     return Chosen(roles, chosen, constants, (warning,) if unread and not options.columns else ())
+
+
+def _renumbered(message: str, order: Sequence[int]) -> str:
+    """Advice by position must count the columns as they are stored."""
+
+    def flag(found: re.Match[str]) -> str:
+        return "--columns " + ",".join(str(order[int(at) - 1] + 1) for at in found[1].split(","))
+
+    return re.sub(r"--columns (\d+(?:,\d+)+)", flag, message)
 
 
 def _candidates(stored: list[str], keys: list[str], path: str) -> list[int]:

@@ -5,7 +5,8 @@ from __future__ import annotations
 import codecs
 import os
 import re
-from dataclasses import dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
 from typing import Any, Literal, get_args
 
 from beam_sketch.core.errors import OptionError
@@ -94,6 +95,9 @@ class ReadOptions:
             return found
         kinds = self.ids.split(",")
         return kinds[0] == "text", kinds[-1] == "text"
+
+    def with_columns(self, positions: Iterable[int]) -> ReadOptions:
+        return replace(self, columns=tuple(str(at + 1) for at in positions))
 
     def _normal_columns(self, given: str | tuple[str, ...]) -> tuple[str, ...]:
         listed = given.split(",") if isinstance(given, str) else given

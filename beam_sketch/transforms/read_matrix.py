@@ -31,7 +31,7 @@ _LISTING = -1
 def _find_files(_: bytes, patterns: list[str], options: ReadOptions) -> Iterator[tuple[int, Any]]:
     listing = list_input(patterns, options)
     count("files", len(listing.files))
-    yield from enumerate(listing.files)
+    yield from enumerate(split_planning.batches_of(listing.files))
     yield _LISTING, dataclasses.replace(listing, files=[])
 
 
@@ -40,7 +40,7 @@ def _split(keyed: tuple[int, Iterable[Any]], options: ReadOptions) -> Iterator[t
         if isinstance(item, Listing):
             yield _LISTING, item
         else:
-            yield from enumerate(split_planning.split_file(item, options), start=keyed[0] << 24)
+            yield from enumerate(split_planning.split_files(item, options), start=keyed[0] << 24)
 
 
 class _SurveySplitsFn(beam.DoFn):

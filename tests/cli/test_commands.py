@@ -38,7 +38,8 @@ def test_the_main_job_on_gene_counts(tmp_path):
         ["export", "out", "b.npz"],
     ):
         done = subprocess.run([*COMMAND, *words], cwd=tmp_path, capture_output=True, text=True)
-        assert (done.returncode, done.stderr) == (0, "")
+        told = "beam-sketch: read as mtx; 19,465 x 2,898; 1 file: visium_mouse.mtx.gz\n"
+        assert (done.returncode, done.stderr) == (0, told if words[0] == "sketch" else "")
     with gzip.open(genes) as file:
         expected = bs.sketch(scipy.io.mmread(file), 100_000, seed=7).to_scipy()
     assert (sparse.load_npz(tmp_path / "b.npz") != expected).nnz == 0
@@ -58,7 +59,7 @@ def test_sketch_and_info(cli, shards):
     done = cli(
         "sketch", "--runner", "DirectRunner", shards, "-o", "out", "--samples=10%", "--seed", 7
     )
-    assert (done.status, done.err) == (0, "")
+    assert done.status == 0 and done.err.count("\n") == 1 and "3 files added up" in done.err
     assert f"Read {A.nnz:,} entries (30 x 200)" in done.out
     expected = bs.sketch(A, "10%", seed=7)
     assert entries_of(bs.load("out")) == entries_of(expected)
@@ -240,7 +241,7 @@ def test_ctrl_c_within_a_step_is_no_failure(cli, shards, monkeypatch):
 
     monkeypatch.setattr("beam_sketch.sampling.sampler.Sampler.add", interrupt)
     done = cli("sketch", shards, "-o", "out", "--samples", 10)
-    assert (done.status, done.err) == (130, "beam-sketch: interrupted.\n")
+    assert (done.status, done.err.splitlines()[1:]) == (130, ["beam-sketch: interrupted."])
     assert not os.path.exists("out")
 
 

@@ -13,7 +13,7 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import hash_labels
 from beam_sketch.readers import reading
 from beam_sketch.readers.file_sets.selection import list_input
-from beam_sketch.readers.split_planning import settle, split_file, survey
+from beam_sketch.readers.split_planning import batches_of, settle, split_files, survey
 from beam_sketch.tables import splits
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.text import lines
@@ -41,7 +41,8 @@ def plan(*paths, **options):
     """The steps of planning, with the pickling and reordering of a shuffle in between."""
     options = ReadOptions(**options)
     listing = list_input([str(path) for path in paths], options)
-    surveyed = [survey(split) for file in listing.files for split in split_file(file, options)]
+    batches = batches_of(listing.files)
+    surveyed = [survey(split) for batch in batches for split in split_files(batch, options)]
     with mock.patch.object(reading, "listeners", [lambda _: None]):
         return pickle.loads(pickle.dumps(settle(reversed(surveyed), listing)))
 

@@ -233,10 +233,11 @@ def test_a_dictionary_may_hold_nulls_and_repeats():
             columns([0, 2, missing])
 
 
-def test_long_plain_labels_come_in_short_blocks(tmp_path):
+@pytest.mark.parametrize("coded", [True, False])
+def test_long_plain_labels_come_in_small_blocks(tmp_path, coded):
     table = pa.table({"row": np.arange(30_000), "col": long_labels(30_000)})
-    pq.write_table(table, tmp_path / "m.parquet", store_schema=False)
+    pq.write_table(table, tmp_path / "m.parquet", store_schema=False, use_dictionary=coded)
     (split,) = plan(tmp_path / "m.parquet")
     blocks = list(split.blocks())
-    assert max(map(len, blocks)) * 9000 < 64e6
+    assert max(block.nbytes for block in blocks) < 64e6
     assert concatenate(blocks).row.tolist() == list(range(30_000))

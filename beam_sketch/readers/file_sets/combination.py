@@ -103,6 +103,12 @@ def _by_shapes(matrices: Sequence[FileMatrix], listing: Listing) -> Combine:
 
 
 def _check_dense_tables(tables: Sequence[FileMatrix]) -> None:
+    vectors = [table for table in tables if table.splits[0].format == "parquet vectors"]
+    if len({table.shape[0] for table in vectors}) > 1:
+        raise DataError(
+            f"{_two(vectors, lambda table: table.shape[0])} hold vectors of different lengths, "
+            "and so are no parts of one matrix. Give only the files of one."
+        )
     headed = [table for table in tables if table.splits[0].roles and table.names[0] is not None]
     if len(headed) < 2:
         return

@@ -5,13 +5,18 @@ from __future__ import annotations
 import glob
 import os
 import re
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field
+from typing import TypeVar
 
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile, file_at, remote_matches
 from beam_sketch.store.manifest import PART_NAME
 
+T = TypeVar("T")
+
+_REQUESTS_AT_ONCE = 8
 COMPRESSED = re.compile(r"\.(gz|gzip|bz2|zst|zstd)$", re.I)
 _ARRAY = re.compile(r"(\.(mtx|mm|np[yz]|h5|h5ad|hdf5)|(^|[/\\])docword\.[^/\\]*)$", re.I)
 
@@ -79,3 +84,15 @@ def files_in(folder: str) -> list[InputFile]:
     with os.scandir(folder or ".") as entries:
         paths = sorted(os.path.join(folder, entry.name) for entry in entries if entry.is_file())
     return list(filter(None, map(file_at, paths)))
+
+
+def for_each_file(ask: Callable[[InputFile], T], files: Sequence[InputFile]) -> Iterator[T]:
+    """In order. A store takes far longer to answer than to send a little, so it is asked ahead."""
+    if len(files) < 2 or not filesystem.is_remote(files[0].path):
+        yield from map(ask, files)
+        return
+    pool = ThreadPoolExecutor(_REQUESTS_AT_ONCE, thread_name_prefix="fetch")
+    try:
+        yield from pool.map(ask, files)
+    finally:
+        pool.shutdown(cancel_futures=True)

@@ -1,8 +1,7 @@
-"""Dense tables in Parquet. Each line is an observation, so it becomes a column."""
+"""Parquet with an observation on each line, and a column for each feature."""
 
 from __future__ import annotations
 
-import functools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
@@ -12,10 +11,14 @@ import pyarrow as pa
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet import RowGroups, footer, group_ranges, schema_of
+from beam_sketch.readers.parquet.footers import footer, pandas_index, schema_of
+from beam_sketch.readers.parquet.line_names import line_names
+from beam_sketch.readers.parquet.row_groups import RowGroups, group_ranges, sample_of
+from beam_sketch.readers.parquet.vectors import holds_vectors, split_vectors
 from beam_sketch.tables import splits
 from beam_sketch.tables.arrow_entries import is_number_type, to_floats
-from beam_sketch.tables.dense_entries import choose_features, table_entries
+from beam_sketch.tables.column_names import is_index_name
+from beam_sketch.tables.dense_entries import choose_features, describe_features, table_entries
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.tables.screen import Screen
 from beam_sketch.tables.splits import Split
@@ -26,16 +29,12 @@ class DenseParquet(RowGroups):
     def read(self, spare_axis: int | None) -> Iterator[Block]:
         assert self.roles is not None
         names = self.roles.names
-        first_col = self.first_col
+        first_col, records = self.first_col, max(BLOCK_ENTRIES // len(names), 1)
         with self.opened(len(names)) as reader:
             for group in range(self.start, self.stop):
-                for batch, done in self.batches(
-                    reader, group, names, max(BLOCK_ENTRIES // len(names), 1)
-                ):
+                for batch, done in self.batches(reader, group, names, records):
                     columns = [batch.column(name) for name in names]
-                    yield self._block(
-                        columns, first_col, functools.partial(self.place, group, done)
-                    )
+                    yield self._block(columns, first_col, self.place(group, done))
                     first_col += batch.num_rows
 
     def _block(self, columns: list[pa.Array], first_col: int, place: Callable[[int], str]) -> Block:
@@ -52,16 +51,26 @@ class DenseParquet(RowGroups):
 def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
     if not file.size or not footer(file).num_rows:
         return []
-    schema = schema_of(file)
+    schema = schema_of(footer(file), file.path)
+    if holds_vectors(file, schema, options):
+        return split_vectors(file, schema, options)
+    index = pandas_index(schema).stored
+    # An index is passed over, whatever it is called, as one without a name is.
+    is_chosen = options.columns is not None
+    names = [name if is_chosen or name not in index else "Unnamed: 0" for name in schema.names]
     numeric = [is_number_type(kind) for kind in schema.types]
-    roles = choose_features(schema.names, numeric, options.columns, file.path).roles
+    roles, label, warnings = choose_features(
+        names, numeric, options.columns, file.path, sample_of(file, schema)
+    )
     for position in roles.positions:
-        if not numeric[position] or len(schema.get_all_field_indices(schema.names[position])) > 1:
+        if not numeric[position] or len(schema.get_all_field_indices(names[position])) > 1:
             field = schema.field(position)
             raise DataError(
                 f"{file.path}: the column {field.name!r} ({field.type}) is not numeric, or shares "
                 "its name. --columns chooses the columns to read."
             )
+    labels = [name for name in index if not is_index_name(name)]
+    labels += [] if label is None else [schema.names[label]]
     width = len(roles.positions)
     return [
         DenseParquet(
@@ -73,6 +82,9 @@ def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
             observations=run.records,
             roles=roles,
             shape=(width, 0),
+            notes=(describe_features(schema.names, roles.positions, label),),
+            warnings=warnings,
+            name_lists=(None, line_names(file, schema, labels)),
         )
         for run in group_ranges(file, max(splits.SPLIT_RECORDS // width, 1))
     ]

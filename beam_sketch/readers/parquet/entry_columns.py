@@ -1,0 +1,96 @@
+"""Which columns of a Parquet file, of its pandas index and of its folders hold the entries."""
+
+from __future__ import annotations
+
+import itertools
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from beam_sketch.core.errors import DataError
+from beam_sketch.files.identity import InputFile
+from beam_sketch.readers.parquet.footers import Counter, PandasIndex
+from beam_sketch.readers.parquet.row_groups import sample_of
+from beam_sketch.tables.arrow_entries import check_types
+from beam_sketch.tables.buffers import from_numpy
+from beam_sketch.tables.column_names import is_index_name
+from beam_sketch.tables.column_roles import Roles, are_familiar
+from beam_sketch.tables.partitions import choose_with_partition, is_label, repeated
+from beam_sketch.tables.read_options import ReadOptions
+
+
+class EntryColumns(NamedTuple):
+    """`names` are the row, column and (if any) value columns; `keys` are those in the path."""
+
+    names: tuple[str, ...]
+    keys: tuple[str, ...]
+    counter: Counter | None
+    roles: Roles
+    text: tuple[bool, bool]
+    warnings: tuple[str, ...]
+
+    @property
+    def stored(self) -> list[str]:
+        counted = self.counter.name if self.counter else None
+        return [name for name in self.names if name not in self.keys and name != counted]
+
+    @property
+    def labels(self) -> list[str]:
+        """The stored columns of text ids."""
+        return [name for name in itertools.compress(self.names, self.text) if name in self.stored]
+
+    def facts(self) -> dict[str, Any]:
+        """As the fields of a split."""
+        known = {"roles": self.roles, "text": self.text, "warnings": self.warnings}
+        return {"columns": self, "column_names": self.names, **known}
+
+    def unstored(self, cells: dict[str, str], before: int, count: int) -> dict[str, pa.Array]:
+        """For `count` records after the first `before`, of a file whose folders give `cells`."""
+        arrays = {key: repeated(cells[key], count) for key in self.keys}
+        if counter := self.counter:
+            numbers = counter.start + counter.step * np.arange(before, before + count)
+            arrays[counter.name] = from_numpy(numbers)
+        return arrays
+
+
+def choose_entry_columns(
+    file: InputFile, schema: pa.Schema, index: PandasIndex, options: ReadOptions
+) -> EntryColumns:
+    fields = [*schema, *([pa.field(index.counter.name, pa.int64())] if index.counter else [])]
+    stored = [field.name for field in fields]
+    levels = [stored.index(name) for name in index.stored] + list(range(len(schema), len(stored)))
+    if not options.columns:
+        _refuse_pivot(file.path, index, stored, levels)
+        if len(levels) == 2 and len(stored) == 3:  # as from `groupby`, whatever its levels' names
+            levels_named = not any(is_index_name(stored[at]) for at in levels)
+            order = [*levels, *set(range(3)).difference(levels)]
+            options = options if levels_named else options.with_columns(order)
+        elif index.counter and (len(schema) > 2 or are_familiar(schema.names)):
+            stored, levels = stored[:-1], []  # it only numbers the lines
+    roles, names, constants, warnings = choose_with_partition(
+        stored, file.path, options, sample_of(file, schema), leading=levels
+    )
+    if any(stored.count(name) > 1 for name in names):
+        raise DataError(f"{file.path} has two columns of one name. Rename one of them.")
+    chosen = [
+        fields[at] if cell is None else pa.field(name, "string" if is_label(cell) else "int64")
+        for at, name, cell in zip(roles.positions, names, constants, strict=True)
+    ]
+    names = tuple(field.name for field in chosen)
+    keys = tuple(name for name, cell in zip(names, constants, strict=True) if cell is not None)
+    counter = index.counter if index.counter and index.counter.name in names else None
+    columns = EntryColumns(names, keys, counter, roles, check_types(chosen, file.path), warnings)
+    if not columns.stored:
+        raise DataError(f"{file.path}: --columns must name a column that the file itself holds.")
+    return columns
+
+
+def _refuse_pivot(path: str, index: PandasIndex, names: list[str], levels: list[int]) -> None:
+    if index.is_pivot and levels:
+        order = [*levels, *(at for at in range(len(names)) if at not in levels)]
+        entries = ",".join(str(at + 1) for at in order) if len(order) <= 3 else "ROW,COL,VALUE"
+        raise DataError(
+            f"{path} is a pivot table from pandas. Pass --format dense if each line is one "
+            f"observation, or --columns {entries} if it is one entry."
+        )
