@@ -63,6 +63,12 @@ class DelimitedSplit(TextTable):
     def _stored(self, records: Records) -> list[pa.Array]:
         return [records.column(at) for at in (*self.ids, *self.values) if at is not None]
 
+    def with_summary(self) -> Self:
+        raise DataError(
+            f"{self.path} has the summary lines of HTSeq or STAR, so each line is a gene and its "
+            "counts. Pass --format dense, or --ids text,integer if each line is one entry."
+        )
+
     def learnt(self, records: Records) -> Self:
         if self.options.ids or all(self.text):
             return self
@@ -118,7 +124,7 @@ def split_delimited(file: InputFile, options: ReadOptions) -> list[Split]:
     values = tuple(at for at in value if at is not None)
     warnings = chosen.warnings
     if not (any(names) or options.columns or any(chosen.constants)):
-        warnings += doubts_without_header(len(names), sample, file.path)
+        warnings += doubts_without_header(len(names), sample, file.path, bool(options.ids))
     comments = "\n".join(line.text for line in top.comments)
     # KONECT declares symmetry as Matrix Market does. Other comments are mere words.
     symmetric = bool(re.match(r"% *sym\b", comments))

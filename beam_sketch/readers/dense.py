@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 import functools
+import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 import pyarrow as pa
@@ -28,6 +30,10 @@ from beam_sketch.text.text_table import TOTALS, TextTable
 class DenseText(TextTable):
     # The last is what pandas calls its margins.
     totals = f"{TOTALS}|All"
+
+    def with_summary(self) -> Self:
+        note = "without the summary lines of HTSeq or STAR, which --ids integer keeps"
+        return replace(self, notes=(*self.notes[:8], note))
 
     def block(self, plain: Plain, before: int) -> Block:
         filled = np.flatnonzero(plain.values != 0)
@@ -57,7 +63,9 @@ class ObservationNames(NameList):
     position: int
 
     def load(self) -> pa.Array:
-        return pa.concat_arrays([pa.array([], pa.string()), *self._pieces()])
+        names = pa.concat_arrays([pa.array([], pa.string()), *self._pieces()])
+        is_total = len(names) and re.fullmatch(self.table.totals, names[-1].as_py())
+        return names[:-1] if is_total and not self.table.options.ids else names
 
     def _pieces(self) -> Iterator[pa.Array]:
         self.table.file.check_unchanged()

@@ -35,6 +35,7 @@ _BINARY_SUFFIXES |= dict.fromkeys((".h5", ".h5ad", ".hdf5"), "hdf5")
 _TEXT_SUFFIXES = {".mtx": "mtx", ".svm": "svmlight", ".libsvm": "svmlight", ".svmlight": "svmlight"}
 _COMPRESSED_SUFFIX = re.compile(r"\.(gz|gzip|bz2|zst|zstd)$")
 _SVMLIGHT_LINE = re.compile(r"([^\s:]+\s+)?(qid:\d+\s+)?\d+:[-+.\w]+(\s+\d+:|\s*#|$)")
+_SVMLIGHT_PAIRS = re.compile(r"[-+.,\d]+(\s+\d+:[-+.\w]+){2,}")
 
 
 def detect_format(file: InputFile, options: ReadOptions) -> str:
@@ -91,8 +92,10 @@ def _text_format(file: InputFile, options: ReadOptions, by_name: str | None) -> 
     sizes = [text.isdecimal() for text in lines[:4]]
     if sizes in ([True] * 3, [True] * 3 + [False]):
         return "uci"
-    # A line of svmlight may be a label alone.
-    telling = next((text for text in lines if not re.fullmatch(r"[-+.,\d]+", text)), "")
+    # A line of svmlight may be a label alone, and the first may hold counts or names.
+    telling = next((text for text in lines if not re.fullmatch(r"[-+.,\d\s]+", text)), "")
+    if len({len(text.split()) for text in lines}) > 1 and ":" not in telling:
+        telling = next((text for text in lines[1:] if _SVMLIGHT_PAIRS.fullmatch(text)), telling)
     if (
         options.delimiter is None
         and _SVMLIGHT_LINE.match(telling)

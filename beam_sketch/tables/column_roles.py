@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import re
 from collections.abc import Sequence
+from itertools import chain
 from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
@@ -81,7 +82,9 @@ def choose_roles(
     return Roles(positions, tuple(plain(names[at]) for at in positions) if any(names) else ())
 
 
-def doubts_without_header(width: int, sample: Sample, where: str) -> tuple[str, ...]:
+def doubts_without_header(
+    width: int, sample: Sample, where: str, ids_told: bool
+) -> tuple[str, ...]:
     """Warnings about columns that were taken by position, where no name can confirm them."""
     if width == 3 and look_like_times(sample(2)):
         return (
@@ -93,6 +96,16 @@ def doubts_without_header(width: int, sample: Sample, where: str) -> tuple[str, 
             f"{where}: the third column holds dates. Pass --columns 1,2 to count each line as 1."
         )
     second = whole_numbers(sample(1))
+    fractions = [
+        cell for cell in sample(0) if re.fullmatch(r"-?\d*\.(\d\d?|\d{4,})(?<!\.0)", str(cell))
+    ]
+    is_value_first = 2 * len(fractions) > len(second) > 0 and not whole_numbers(sample(0))
+    if width == 3 and is_value_first and whole_numbers(sample(2)) and not ids_told:
+        raise DataError(
+            f"{where}: the first column holds fractions, which are no row ids. Pass --columns "
+            "2,3,1 if they are the values, --format dense if each line is one observation, or "
+            "--ids text,integer if they are labels."
+        )
     has_own_label = _names_each_line(sample(0)) and not whole_numbers(sample(0))
     if has_own_label and len(set(second)) < len(second) >= 10 and second != sorted(second):
         return (
@@ -124,7 +137,13 @@ def _doubt(names: Sequence[str], positions: tuple[int, ...], sample: Sample) -> 
         return None
     stems = [re.sub(r"\d+$", "#", plain(name)) for name in (row, col, *value)]
     is_series = value and stems[1] == stems[2] and stems[1].endswith("#")
-    if is_series and not (stems[0] == stems[1] and _NAMELESS.fullmatch(plain(row))):
+    # An index of labels, as R and pandas write above genes, is no mere numbering.
+    has_row_names = 0 not in positions and bool(sample(0)) and not whole_numbers(sample(0))
+    if (
+        has_row_names
+        and not names_things(row)
+        and all(re.fullmatch(r"[-+.,\deE]+", str(cell)) for cell in sample(positions[1]))
+    ) or (is_series and not (stems[0] == stems[1] and _NAMELESS.fullmatch(plain(row)))):
         dense = True
     elif _NAMELESS.fullmatch(plain(col)) or not _names_each_line(first := sample(positions[0])):
         dense = False
@@ -194,9 +213,12 @@ def disagreement(one: Roles, other: Roles) -> str | None:
 
 def _question(names: Sequence[str], where: str, sample: Sample) -> str:
     if len(names) < 2:
+        marks = {tuple(re.findall(r"[^\w\s.'\"+-]+", str(cell))) for cell in sample(0)}
+        is_clear = len(marks) == 1 == len(found := {*chain(*marks)})
+        mend = f"Pass --delimiter '{min(found)}' if that separates the cells." if is_clear else ""
         return (
             f"{where} has one column, but an entry needs a row and a column id. "
-            "Check --format and --delimiter."
+            f"{mend or 'Check --format and --delimiter.'}"
         )
     if any(names):
         return f"{where} has the columns {listing(names)}, and {_which(names)}"

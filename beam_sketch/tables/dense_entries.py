@@ -16,6 +16,7 @@ from beam_sketch.tables.column_names import (
     find_columns,
     is_id_name,
     is_index_name,
+    listing,
     look_like_times,
     names_things,
     names_times,
@@ -25,6 +26,9 @@ from beam_sketch.tables.column_names import (
 from beam_sketch.tables.column_roles import Roles
 from beam_sketch.tables.screen import Screen, shown
 
+_FEATURE_COUNTS = ("Geneid", "Chr", "Start", "End", "Strand", "Length")
+_PLACE = re.compile("(chrom|tx)?(start|end|stop)|(gene|effective|eff)?length|pos|position|width")
+_MARGINS = ("All", "Grand Total")
 _OUTCOMES = ("label", "labels", "class", "target")
 
 
@@ -50,6 +54,8 @@ def choose_features(
     if not numeric[0] or (any(names) and not names[0]):
         ids = sorted({0, *ids})
     warnings: tuple[str, ...] = ()
+    if not wanted and tuple(names[:6]) == _FEATURE_COUNTS:
+        wanted = ["7-"]
     if wanted:
         positions = find_columns(wanted, names, where, ranges=True)
         ids = [at for at in (*ids, 0) if at not in positions]
@@ -57,6 +63,7 @@ def choose_features(
         positions = tuple(at for at in range(len(names)) if at not in ids)
         if not positions:
             raise DataError(f"{where} has no column of numbers. Check --delimiter and --columns.")
+        _refuse_annotations(names, numeric, positions, where, sample)
         warnings = _doubts(names, positions, where, sample)
     named = [at for at in ids if not is_index_name(names[at])]
     roles = Roles(positions, tuple(names[at] for at in positions) if any(names) else ())
@@ -83,6 +90,37 @@ def _spans(positions: Sequence[int]) -> str:
 def _is_id(name: str, position: int) -> bool:
     # Further right, these may be words that a table counts.
     return is_id_name(name) and (position == 0 or plain(name) not in ("index", "idx", "key"))
+
+
+def _refuse_annotations(
+    names: Sequence[str],
+    numeric: Sequence[bool],
+    positions: tuple[int, ...],
+    where: str,
+    sample: Sample,
+) -> None:
+    """Text, places in a genome and a column of totals say something about the data."""
+    text = [at for at in positions if not numeric[at]]
+    places = [at for at in positions[:5] if _PLACE.fullmatch(plain(names[at]))]
+    if not any(re.match("chr|gene|transcript|effective|efflen", plain(one)) for one in names[:3]):
+        places = []
+    *others, last = positions
+    is_sum = plain(names[last]) in ("total", "totals", "sum", "rowsum", "rowsums")
+    if is_sum and len(others) > 1:
+        columns = [whole_numbers([cell or 0 for cell in sample(at)]) for at in others[:1000]]
+        is_sum = list(map(sum, zip(*columns, strict=False))) == whole_numbers(sample(last))
+    totals = [last] if names[last] in _MARGINS or (is_sum and len(others) > 1) else []
+    if not (doubtful := sorted({*text, *places, *totals})):
+        return
+    spelled = listing([names[at] or str(at + 1) for at in doubtful])
+    rest = [at for at in positions if at not in doubtful]
+    if not rest:
+        raise DataError(f"{where} has no column of numbers. Check --format and --delimiter.")
+    keep = "" if text else f", or {columns_flag(positions)} to read every column"
+    raise DataError(
+        f"{where}: {spelled} {'is not numeric' if text == doubtful else 'may not be data'}. "
+        f"Pass {columns_flag(rest)} to read the other columns{keep}."
+    )
 
 
 def _doubts(
@@ -144,7 +182,14 @@ def table_entries(
         )
         return f"the column {name} {problem}. --columns chooses the columns to read."
 
-    screen.reject(~np.isfinite(flat), cause)
+    if (bad := ~np.isfinite(flat)).any():
+        from beam_sketch.tables.numerals import is_missing
+
+        # A line of words is a header or a note. To drop its cells would leave an observation.
+        lines = np.flatnonzero(bad.reshape(-1, len(positions)).all(axis=1))[:100]
+        words = [cell(int(line), 0) for line in lines if len(positions) > 1]
+        is_stray = not any(isinstance(one, str) and one and not is_missing(one) for one in words)
+        screen.reject(bad, cause, stray=is_stray)
     # Zeros are never rejected, so only the cells that are kept need coordinates.
     filled = np.flatnonzero(flat)
     observation, feature = np.divmod(filled, len(positions))

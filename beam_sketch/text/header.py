@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.column_names import is_id_name, names_things
+from beam_sketch.tables.column_names import is_id_name, names_things, whole_numbers
 from beam_sketch.tables.column_roles import are_familiar
 from beam_sketch.tables.numerals import is_missing, is_number
 from beam_sketch.tables.read_options import ReadOptions
@@ -116,7 +116,7 @@ class Head:
             return False
         if row.filled == 1:
             return self.width > 1
-        short = len(row.cells) == self.width - 1 and not self.numeric[0]
+        short = len(row.cells) == self.width - 1 > 1 and (self.dense or not self.numeric[0])
         return len(row.cells) != self.width and not short
 
     def _fits_header(self, row: Row) -> bool:
@@ -159,7 +159,8 @@ class Head:
         is_odd = words[0] and all(map(is_number, ids))
         # A pivot table names its first column, and has ids or years above the others.
         is_pivot = names_things(first) and len({first, *ids}) > len(ids)
-        if (is_odd and (self.dense or all(words))) or is_pivot:
+        rises = _rises(row) and not any(map(_rises, others))
+        if (is_odd and (self.dense or all(words))) or is_pivot or rises:
             if self._are_names(row.cells) or (is_odd and is_pivot):
                 return True
             raise self._doubt(row)
@@ -190,6 +191,14 @@ class Head:
             f"give the header a name for each column. If line {row.line.number} is a title, pass "
             f"--skip-lines {row.line.number}."
         )
+
+
+def _rises(row: Row) -> bool:
+    """Years, or a word and then many numbers in order, as above the columns of a pivot table."""
+    numbers = whole_numbers(row.cells[1:])
+    are_years = len(numbers) > 1 and 1800 < numbers[0] < numbers[-1] < 2200
+    is_long = len(numbers) > 4 and not is_number(row.cells[0])
+    return (are_years or is_long) and numbers == sorted(set(numbers))
 
 
 def column(rows: Sequence[Row], position: int) -> list[str]:

@@ -73,13 +73,13 @@ def sniff_layout(file: InputFile, options: ReadOptions) -> Top | None:
     header, titles = head.header_and_titles()
     preface = header.line if header else titles[-1].line if titles else preface
     rows = [row for row in rows if row.line.number > preface.number]
-    if rows and preambles.is_rule(rows[0].line.text):
+    if rows and preambles.is_frame(rows[0].line.text):
         preface = rows.pop(0).line
     names = head.names(header) if header else []
     if not header and comments:
         names = head.names_in_comment(comments[-1], dialect.delimiter)
     width = max(head.width, len(names))
-    preambles.check_rows(file.path, options, rows, width)
+    preambles.check_rows(file.path, options, rows, width, bool(header))
     counts = None if header else preambles.possible_counts(options, rows)
     names += [""] * (width - len(names))
     layout = Layout(dialect, tuple(names), max(padded, width), head.numeric[0], counts)

@@ -24,7 +24,9 @@ _PREAMBLES = {
     "a GEO series": (r"!Series_title\t.*", "!series_matrix_table_begin", " --format dense"),
 }
 _LONGEST_PREAMBLE = 1 << 20
-is_rule = re.compile(r"[-=+|:\s,]*(---|===)[-=+|:\s,]*").fullmatch
+# What a database's shell, Markdown or GEO puts around a table.
+FRAME = r"[-=+|: \t,]*(---|===)[-=+|: \t,]*|\(\d+ rows?( affected)?\)|!series_matrix_table_end"
+is_frame = re.compile(FRAME).fullmatch
 RAGGED = (
     "Each line must be one entry, or with --format dense one observation, with a cell for each "
     "column. Quote any cell that holds the delimiter, and rewrite lists or groups as row,col,value."
@@ -35,6 +37,11 @@ def check_lines(file: InputFile, options: ReadOptions, dialect: Dialect, top: li
     for line in top:
         if '\\"' in line.text:
             dialect.check_backslashes(f"{line.text}\n".encode(), file.path, line.number)
+        if re.fullmatch(r"\s*\(\d+, ?\d+\)\s+\S+", line.text) and not options.columns:
+            raise DataError(
+                f"{file.path}, line {line.number}: this is a sparse matrix as SciPy or MATLAB "
+                "prints it, which may leave entries out. Save it as Matrix Market or as triplets."
+            )
     for name, (sign, end, flags) in _PREAMBLES.items() if options.skip_lines is None else ():
         if any(re.fullmatch(sign, line.text.strip()) for line in top if line.text[:1] in "p*@!"):
             lines = itertools.islice(head_lines(file, options), _LONGEST_PREAMBLE)
@@ -44,24 +51,32 @@ def check_lines(file: InputFile, options: ReadOptions, dialect: Dialect, top: li
             )
 
 
-def check_rows(path: str, options: ReadOptions, rows: Sequence[Row], width: int) -> None:
+def check_rows(
+    path: str, options: ReadOptions, rows: Sequence[Row], width: int, has_header: bool
+) -> None:
     """`rows` follow the header. To drop those that do not fit would give another matrix."""
-    rows, dense = [row for row in rows if not row.line.is_marked], options.format == "dense"
+    rows = [row for row in rows if not (row.line.is_marked or is_frame(row.line.text))]
+    dense, is_told = options.format == "dense", has_header or options.skip_lines is not None
     odd = [row for row in rows if not len(row.cells) <= width <= row.padded]
-    lead = len(list(itertools.takewhile(lambda pair: pair[0] is pair[1], zip(odd, rows))))  # noqa: B905
+    if not is_told and options.header is None and len(rows) > 2 < width:
+        counts, names, record = rows[:3]
+        is_header = not names.numbers and names.filled >= width - 1 and record.numbers
+        if is_header and len(whole_numbers(counts.cells)) in (1, 2, 3):
+            raise _above_table(path, counts, counts, "stands above what looks like the header")
     # In a dense table, a line that is dropped still takes a number.
-    if odd and (not options.skip_invalid or (dense and lead and options.skip_lines is None)):
-        line, found = odd[0].line, odd[0].padded
-        fault = f"{path}, line {line.number}: expected {width} cells, but found {found} in "
-        fault += f"{shown(line.text)}."
-        if lead == len(odd) <= 4:
-            mends = [f"If the table starts below, pass --skip-lines {odd[-1].line.number}."]
-            if found == width - 1 > 1 and lead == 1:
-                flags = "--header" if dense else "--format dense --header"
-                mends.append(f"If it names a dense table's columns, as R does, pass {flags}.")
-            raise DataError(" ".join([fault, *mends]))
-        if is_ragged(len(odd), len(rows)) or line.text.rstrip().endswith(":"):
-            raise DataError(f"{fault} {RAGGED}")
+    if odd and (dense or not options.skip_invalid):
+        first, found = odd[0], odd[0].padded
+        if odd == rows[: len(odd)] and len(odd) < 4 and not is_told:
+            mend, is_counts = "", found < 4 and first.numbers and '"' not in first.line.text
+            if found == width - 1 and len(odd) == 1 and not is_counts:
+                mend = " If it names a dense table's columns, pass --format dense --header."
+            raise _above_table(path, first, odd[-1], f"has {found} cells, not {width}", mend)
+        is_group = first.line.text.rstrip().endswith(":")
+        if (is_group or is_ragged(len(odd), len(rows))) and not options.skip_invalid:
+            raise DataError(
+                f"{path}, line {first.line.number}: expected {width} cells, but found {found} in "
+                f"{shown(first.line.text)}. {RAGGED}"
+            )
     for row, below in itertools.pairwise(rows[:4]) if dense and width > 2 else ():
         # pandas gives the name of the index a line of its own, below several levels of names.
         name = row.cells[0]
@@ -72,6 +87,13 @@ def check_rows(path: str, options: ReadOptions, rows: Sequence[Row], width: int)
                 f"lines. Pass --skip-lines {row.line.number} --no-header --columns 2-{width}, "
                 "or --skip-lines 0 if it is an observation."
             )
+
+
+def _above_table(path: str, first: Row, last: Row, fault: str, mend: str = "") -> DataError:
+    return DataError(
+        f"{path}, line {first.line.number}: {shown(first.line.text)} {fault}. If the table starts "
+        f"below it, pass --skip-lines {last.line.number}.{mend}"
+    )
 
 
 def is_ragged(misfits: int, lines: int) -> bool:

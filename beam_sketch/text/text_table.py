@@ -30,6 +30,11 @@ from beam_sketch.text.text_cells import Records, split_records
 
 # Capitalised, since a list of words may well end in "total".
 TOTALS = "(?:(?:Grand |GRAND |Sub)?(?:Total|TOTAL)[sS]?|Grand total|Sum|SUM|Summe|Gesamt):?"
+# What HTSeq and STAR list among the genes.
+SUMMARY = (
+    "__(no_feature|ambiguous|too_low_aQual|not_aligned|alignment_not_unique)"
+    "|N_(unmapped|multimapping|noFeature|ambiguous)"
+)
 # What a value can show about the decimal mark. With a question mark, it may group thousands.
 _SIGNS = {".": decisive("."), ",": decisive(","), ".?": doubtful("."), ",?": doubtful(",")}
 _GUESSED = (
@@ -48,6 +53,7 @@ class TextTable(LineSplit):
         decimal: the file's decimal mark, if anything shows it.
         signs, count, plain: of the survey: the keys of `_SIGNS` that it met, how many records,
             and whether `parse_plain` took them all.
+        has_totals: its last line looks like a row of totals.
         ends_file: no later split has a line.
     """
 
@@ -60,6 +66,7 @@ class TextTable(LineSplit):
     signs: frozenset[str] = frozenset()
     count: int = 0
     plain: bool = False
+    has_totals: bool = False
     ends_file: bool = True
 
     def block(self, plain: Plain, before: int) -> Block:
@@ -68,6 +75,10 @@ class TextTable(LineSplit):
 
     def untidy(self, records: Records, screen: Screen, before: int) -> Block:
         """The same, of any records. `screen` has rejected those that are misshapen."""
+        raise NotImplementedError
+
+    def with_summary(self) -> Self:
+        """This split, which has lines of `SUMMARY`."""
         raise NotImplementedError
 
     def learnt(self, records: Records) -> Self:
@@ -83,8 +94,11 @@ class TextTable(LineSplit):
     def scanned(self, chunks: Iterator[Chunk]) -> Self:
         split, spill, count, signs = replace(self, plain=True), Spill(self.size), 0, set[str]()
         for chunk in self.whole_records(chunks):
-            if chunk.guessed and _GUESSED not in split.warnings:
-                split = replace(split, warnings=(*split.warnings, _GUESSED))
+            if chunk.guessed:
+                split = replace(split, warnings=(*self.warnings, _GUESSED))
+            if self._has_summary(chunk):
+                split = split.with_summary()
+            split = replace(split, has_totals=self._ends_in_totals(chunk))
             if plain := split._plain(chunk):
                 count, before, signs = count + len(plain.values), count, signs | plain.signs
                 if spill.is_open:
@@ -125,16 +139,19 @@ class TextTable(LineSplit):
     def _plain(self, chunk: Chunk) -> Plain | None:
         names = [self.layout.names[at] for at in self.values]
         may_pass_as_record = all(map(is_number, names)) and self._may_repeat_header(chunk)
-        if may_pass_as_record or self._ends_in_totals(chunk):
+        if may_pass_as_record or self._ends_in_totals(chunk) or self._has_summary(chunk):
             return None
         return parse_plain(chunk, self.layout.dialect, self._plan, self.decimal or self.mark)
 
     def _ends_in_totals(self, chunk: Chunk) -> bool:
-        data, end = chunk.data, len(chunk.data)
-        while end and data[end - 1] in b"\n \t,;":
-            end -= 1
-        totals = re.compile(f' *"?(?:{self.totals})"? *{self.layout.dialect.separator}'.encode())
-        return not self.options.ids and bool(totals.match(data, data.rfind(b"\n", 0, end) + 1))
+        return self._starts_with(self.totals, chunk.data, _last_line(chunk.data))
+
+    def _has_summary(self, chunk: Chunk) -> bool:
+        return any(self._starts_with(SUMMARY, chunk.data, at) for at in (0, _last_line(chunk.data)))
+
+    def _starts_with(self, cell: str, data: bytes, line: int) -> bool:
+        start = re.compile(f' *"?(?:{cell})"? *{self.layout.dialect.separator}'.encode())
+        return not self.options.ids and start.match(data, line) is not None
 
     def _may_repeat_header(self, chunk: Chunk) -> bool:
         """Files that were joined with `cat` each bring their header."""
@@ -179,6 +196,11 @@ class TextTable(LineSplit):
             if not (spaces and self.ids and self.values) or self.layout.numbered:
                 shaped &= ~matches(records.column(0), "[#%]+" if spaces else "(?s)[#%]+ .*")
             records = records.where(~records.marked | shaped)
+        if (records.width == 1).any() and len(names) > 1:
+            is_frame = (records.width == 1) & matches(records.column(0), preambles.FRAME)
+            records = records.where(~is_frame)
+        if self._has_summary(chunk):
+            records = records.where(~matches(records.column(0), SUMMARY))
         if self._may_repeat_header(chunk):
             same = [pc.equal(records.column(at), name) for at, name in enumerate(names[:9])]
             records = records.where(~np.logical_and.reduce(list(map(to_numpy, same))))
@@ -207,7 +229,11 @@ class TextTable(LineSplit):
         preambles.check_counts(first.path, first.options, first.layout.counts, count)
         decimal = first._decimal_mark(frozenset().union(*(split.signs for split in splits)))
         last = max((split.start for split in splits if split.lines), default=0)
-        return [replace(one, decimal=decimal, ends_file=one.start >= last) for one in splits]
+        settled = [replace(one, decimal=decimal, ends_file=one.start >= last) for one in splits]
+        return [
+            replace(one, observations=max(one.observations - (one.has_totals and one.ends_file), 0))
+            for one in settled
+        ]
 
     def _decimal_mark(self, signs: frozenset[str]) -> str | None:
         if self.options.decimal or not signs:
@@ -226,3 +252,11 @@ class TextTable(LineSplit):
         raise DataError(
             f"{self.path}{place}: {doubt}. Name the decimal mark with --decimal . or --decimal ,"
         )
+
+
+def _last_line(data: bytes) -> int:
+    """Where the last line that holds something starts."""
+    end = len(data)
+    while end and data[end - 1] in b"\n \t,;":
+        end -= 1
+    return data.rfind(b"\n", 0, end) + 1
