@@ -16,6 +16,7 @@ from beam_sketch.core.blocks import MAX_ID, Block, concatenate, is_text
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.tables.arrow_entries import AXES, to_block
+from beam_sketch.tables.buffers import from_numpy
 from beam_sketch.tables.column_roles import doubts_without_header
 from beam_sketch.tables.numerals import MISSING, NUMBER, is_number, lengths, matches
 from beam_sketch.tables.partitions import choose_with_partition, is_label, repeated
@@ -56,12 +57,12 @@ class DelimitedSplit(TextTable):
             return self
         return super().surveyed(abandoned)
 
-    def _columns(self, stored: list[Any], count: int) -> list[Any]:
-        cells = iter(stored)
-        return [next(cells) if one is None else repeated(one, count) for one in self.constants]
-
-    def _stored(self, records: Records) -> list[pa.Array]:
-        return [records.column(at) for at in (*self.ids, *self.values) if at is not None]
+    def _cells(self, records: Records) -> list[pa.Array]:
+        stored = (records.column(at) for at in (*self.ids, *self.values) if at is not None)
+        return [
+            next(stored) if one is None else repeated(one, len(records)).cast(pa.string())
+            for one in self.constants
+        ]
 
     def with_summary(self) -> Self:
         raise DataError(
@@ -72,7 +73,7 @@ class DelimitedSplit(TextTable):
     def learnt(self, records: Records) -> Self:
         if self.options.ids or all(self.text):
             return self
-        *ids, value = [*self._columns(self._stored(records), len(records)), None][:3]
+        *ids, value = [*self._cells(records), None][:3]
         # A bad record may be dropped, so it has no say.
         valid = (lengths(ids[0]) > 0) & (lengths(ids[1]) > 0)
         labels = [matches(one, _DIGITS_OF_A_LABEL) | ~matches(one, _NOT_A_LABEL) for one in ids]
@@ -85,13 +86,14 @@ class DelimitedSplit(TextTable):
         count = len(plain.values)
         if not any(self.constants):
             return Block(*plain.ids, plain.values[:, 0] if self.values else np.ones(count))
-        stored = [ids for ids, at in zip(plain.ids, self.ids, strict=True) if at is not None]
-        row, col, *value = self._columns([*stored, *plain.values.T], count)
+        columns = [*plain.ids, *map(from_numpy, plain.values.T), None]
+        pairs = zip(self.constants, columns, strict=False)
+        columns = [stored if cell is None else repeated(cell, count) for cell, stored in pairs]
         screen = Screen(lambda _: f"the folders of {self.path}", self.options.skip_invalid)
-        return to_block([row, col, *map(pa.array, value)], self.text, screen)
+        return to_block(columns, self.text, screen)
 
     def untidy(self, records: Records, screen: Screen, before: int) -> Block:
-        columns = self._columns(self._stored(records), len(records))
+        columns = self._cells(records)
         for axis, ids in zip(AXES, columns, strict=False):
             screen.reject(lengths(ids) == 0, lambda _, axis=axis: f"the {axis} id is missing.")  # type: ignore[misc]
         return to_block(columns, self.text, screen, self.decimal)
@@ -158,4 +160,4 @@ def split_delimited(file: InputFile, options: ReadOptions) -> list[Split]:
 
 
 def _is_label(cell: str) -> bool:
-    return not re.fullmatch(_NOT_A_LABEL, cell)
+    return bool(re.fullmatch(_DIGITS_OF_A_LABEL, cell)) or not re.fullmatch(_NOT_A_LABEL, cell)

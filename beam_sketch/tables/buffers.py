@@ -8,6 +8,8 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from beam_sketch.core.labels import Labels
+
 
 def _bits(buffer: pa.Buffer, array: pa.Array) -> NDArray[np.bool_]:
     first, offset = divmod(array.offset, 8)
@@ -35,6 +37,12 @@ def from_numpy(values: NDArray) -> pa.Array:
     data = np.packbits(values, bitorder="little") if values.dtype == bool else values
     buffers = [None, pa.py_buffer(np.ascontiguousarray(data))]
     return pa.Array.from_buffers(pa.from_numpy_dtype(values.dtype), len(values), buffers)
+
+
+def labels_of(offsets: NDArray[np.int64], data: NDArray[np.uint8]) -> Labels:
+    """The pieces of UTF-8 `data` between consecutive offsets, without a copy."""
+    buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
+    return Labels(pa.Array.from_buffers(pa.large_string(), len(offsets) - 1, buffers))
 
 
 def strings(data: bytes | NDArray[np.uint8], offsets: NDArray) -> pa.Array:

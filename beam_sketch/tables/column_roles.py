@@ -138,7 +138,7 @@ def _doubt(names: Sequence[str], positions: tuple[int, ...], sample: Sample) -> 
     stems = [re.sub(r"\d+$", "#", plain(name)) for name in (row, col, *value)]
     is_series = value and stems[1] == stems[2] and stems[1].endswith("#")
     # An index of labels, as R and pandas write above genes, is no mere numbering.
-    has_row_names = 0 not in positions and bool(sample(0)) and not whole_numbers(sample(0))
+    has_row_names = 0 not in positions and any(sample(0)) and not whole_numbers(sample(0))
     if (
         has_row_names
         and not names_things(row)

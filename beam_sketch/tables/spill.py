@@ -9,19 +9,19 @@ from collections.abc import Callable, Hashable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
-import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, is_text
 from beam_sketch.core.labels import Labels
 from beam_sketch.files.scratch import Scratch, Stored, current_scratch
+from beam_sketch.tables.buffers import labels_of
 
 # The index takes memory for each split, so tiny ones stay out of it.
 LEAST_BYTES = 1 << 15
 
 
 class _Spilled(NamedTuple):
-    """Each of `ids` is one array of integers, or the keys, offsets and bytes of labels."""
+    """Each of `ids` is one array of integers, or the lengths and bytes of labels."""
 
     ids: list[list[Stored]]
     value: Stored
@@ -44,7 +44,7 @@ class Spill:
             return
         write = self._scratch.write
         try:
-            ids = [list(map(write, _id_arrays(block, axis))) for axis in (0, 1)]
+            ids = [list(map(write, _id_arrays(one))) for one in (block.row, block.col)]
             self._blocks.append(_Spilled(ids, write(_narrowed(block.value)), block.skipped))
         except OSError:
             self.abandon()
@@ -72,36 +72,34 @@ def replayed(
     spill.complete(key)
 
 
-def _id_arrays(block: Block, axis: int) -> list[NDArray]:
-    ids, keys = (block.col, block.col_key) if axis else (block.row, block.row_key)
+def _id_arrays(ids: Any) -> list[NDArray]:
     if not is_text(ids):
-        return [_narrowed(ids)]
-    offsets, data = Labels(Labels.of(ids).to_arrow()).buffers()
-    return [keys, _narrowed(offsets - offsets[0]), data[offsets[0] : offsets[-1]]]
+        return [_narrowed_ids(ids)]
+    labels = Labels.of(ids)
+    offsets, data = (labels if labels.codes is None else Labels(labels.to_arrow())).buffers()
+    return [_narrowed_ids(np.diff(offsets)), data[offsets[0] : offsets[-1]]]
 
 
-def _narrowed(numbers: NDArray) -> NDArray:
-    """In half the bytes, if that loses nothing. Ids are never negative."""
-    if numbers.dtype.kind == "i":
-        narrow = numbers.astype(np.int32) if numbers.max(initial=0) < 2**31 else numbers
-        return np.ascontiguousarray(narrow)
+def _narrowed_ids(ids: NDArray[np.int64]) -> NDArray:
+    return np.ascontiguousarray(ids, np.min_scalar_type(ids.max(initial=0)))
+
+
+def _narrowed(values: NDArray[np.float64]) -> NDArray:
+    """In half the bytes, if that loses nothing."""
     with np.errstate(over="ignore"):
-        fits = all((some.astype(np.float32) == some).all() for some in (numbers[:16], numbers))
-    return np.ascontiguousarray(numbers, np.float32 if fits else np.float64)
+        fits = all((some.astype(np.float32) == some).all() for some in (values[:16], values))
+    return np.ascontiguousarray(values, np.float32 if fits else np.float64)
 
 
 def _restored(scratch: Scratch, spilled: _Spilled, spare_axis: int | None) -> Block:
     value = scratch.read(spilled.value).astype(np.float64, copy=False)
     ids: list[Any] = []
-    keys: list[Any] = [None, None]
     for axis, (numbers, *text) in enumerate(spilled.ids):
         if not text:
-            ids.append(scratch.read(numbers).astype(np.int64, copy=False))
+            ids.append(scratch.read(numbers).astype(np.int64))
         elif axis == spare_axis:
             ids.append(np.broadcast_to(np.array("", object), len(value)))
         else:
-            offsets, data = map(scratch.read, text)
-            buffers = [None, pa.py_buffer(offsets.astype(np.int64)), pa.py_buffer(data)]
-            ids.append(Labels(pa.Array.from_buffers(pa.large_string(), len(value), buffers)))
-            keys[axis] = scratch.read(numbers)
-    return Block(ids[0], ids[1], value, skipped=spilled.skipped, _keys=(keys[0], keys[1]))
+            offsets = np.append(0, scratch.read(numbers)).astype(np.int64, copy=False)
+            ids.append(labels_of(np.cumsum(offsets, out=offsets), scratch.read(*text)))
+    return Block(ids[0], ids[1], value, skipped=spilled.skipped)

@@ -144,6 +144,7 @@ class Head:
 
     def _is_header_with_numbers(self, row: Row) -> bool:
         others = [record for record in self.records if record is not row]
+        others = [record for record in others if record.cells != row.cells] or others
         counting = [str(number) for number in range(len(row.cells))]
         if not row.cells[0] and (row.cells[1:] == counting[:-1] or self.dense):
             return True

@@ -12,9 +12,11 @@ from threading import Event
 from typing import Any, BinaryIO, NamedTuple, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
+from beam_sketch.core.kernels import kernel
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import codec_of, open_content, open_raw, read_ahead
 from beam_sketch.tables import splits
@@ -160,7 +162,7 @@ def _whole_lines(pieces: Iterator[bytes], place: Callable[[], str]) -> Iterator[
 
 def _as_utf8(data: bytes) -> tuple[bytes, bool]:
     """The text, and whether some of it had to be taken for Windows-1252."""
-    if data.isascii():
+    if data.isascii() if len(data) < 4096 else np.frombuffer(data, np.uint8).max() < 128:
         return data, False
     # Files that were joined with `cat` have byte-order marks in the middle.
     data = data.replace(codecs.BOM_UTF8, b"")
@@ -179,7 +181,19 @@ def _with_line_feeds(data: bytes) -> bytes:
 
 
 def count_lines(data: bytes) -> int:
-    return int(np.count_nonzero(np.frombuffer(data, np.uint8) == ord("\n")))
+    return int(_line_feeds(np.frombuffer(data, np.uint8)))
+
+
+@kernel
+def _line_feeds(text: NDArray[np.uint8]) -> int:
+    count = 0
+    for start in range(0, len(text), 128):
+        # A sum that fits a byte takes the widest vector instructions.
+        few = np.uint8(0)
+        for at in range(np.uint64(start), np.uint64(min(start + 128, len(text)))):
+            few = np.uint8(few + (text[at] == 10))
+        count += few
+    return count
 
 
 def head_lines(file: InputFile, options: ReadOptions) -> Iterator[Line]:
@@ -252,7 +266,7 @@ class LineSplit(Split):
     @property
     def spill_key(self) -> tuple[Any, ...]:
         """All that the blocks of `parse` depend on."""
-        return self.file.path, self.file.modified, self.start, self.stop, self.options
+        return replace(self.file, index=0), self.start, self.stop, self.options
 
     def read(self, spare_axis: int | None) -> Iterator[Block]:
         for block in replayed(self.spill_key, self.size, self.parse, spare_axis):

@@ -15,9 +15,7 @@ from numpy import uint64 as u64
 from numpy.typing import NDArray
 
 from beam_sketch.core.kernels import kernel
-from beam_sketch.core.labels import Labels
-from beam_sketch.tables.buffers import strings
-from beam_sketch.tables.numerals import lengths
+from beam_sketch.tables.buffers import labels_of
 from beam_sketch.text.dialect import Dialect
 from beam_sketch.text.lines import Chunk
 
@@ -65,20 +63,22 @@ def parse_plain(chunk: Chunk, dialect: Dialect, plan: NDArray[np.int64], mark: s
     width = int((plan[:, 0] == VALUE).sum())
     most = min(chunk.lines, len(data) // len(plan) + 1)
     labelled = plan[plan[:, 0] == LABEL, 1]
-    ids, values = np.zeros((2, most + 1), np.int64), np.empty((most, width))
+    ids, values = np.empty((2, most + 1), np.int64), np.empty((most, width))
+    ids[:, 0] = 0
     words, signs = np.empty((2, len(data) * bool(len(labelled))), np.uint8), np.zeros(2, bool)
     point = ord(mark) if mark != dialect.delimiter else -1
     quote = _QUOTE if dialect.quoting != "none" else -1
-    text = np.frombuffer(data + bytes(8), np.uint8)
+    text = np.frombuffer(data.ljust(8, b"\n"), np.uint8)
     count = _parse(text, delimiter[0], point, quote, plan, ids, words, values, signs)
     if count < 0:
         return None
     columns: list[Any] = list(ids[:, 1 : count + 1])
     for axis in labelled:
-        cells = strings(words[axis, : ids[axis, count]].copy(), ids[axis, : count + 1])
-        if not data.isascii() and not lengths(cells := pc.utf8_trim_whitespace(cells)).all():
+        spelled = words[axis, : ids[axis, count]]
+        columns[axis] = labels = labels_of(ids[axis, : count + 1], spelled)
+        # There is white space beyond ASCII too.
+        if spelled.max(initial=0) > 127 and pc.utf8_trim_whitespace(labels.words) != labels.words:
             return None
-        columns[axis] = Labels(cells)
     return Plain(columns, values[:count], {mark + "?" * int(at) for at in np.flatnonzero(signs)})
 
 
@@ -87,10 +87,10 @@ def _digits(text: NDArray, at: Any, number: Any) -> tuple[Any, Any]:
     """Where the digits end, and `number` with them appended: 10^19 if that takes over 19."""
     count = u64(8)
     while count == u64(8):
-        word = u64(0)
+        word, start = u64(0), min(at, u64(len(text) - 8))
         for byte in range(8):
-            word |= u64(text[at + u64(byte)]) << u64(8 * byte)
-        word ^= u64(_ZERO * _BYTES)
+            word |= u64(text[start + u64(byte)]) << u64(8 * byte)
+        word = word >> u64(8) * (at - start) ^ u64(_ZERO * _BYTES)
         others = ((word + u64(0x76 * _BYTES)) | word) & u64(0x80 * _BYTES)
         below = ((others - u64(1)) & ~others) >> u64(7) & u64(_BYTES)
         count = below * u64(_BYTES) >> u64(56)
@@ -149,7 +149,7 @@ def _parse(text, mark, point, quote, plan, ids, words, values, signs):  # type: 
     """The number of records, or -1. For a label, `ids` gets its end in `words`."""
     at, count, one = u64(0), u64(0), u64(1)
     tab = _TAB if mark == _SPACE else mark
-    while at < u64(len(text) - 8):
+    while at < u64(len(text)):
         if text[at] == _LINE_FEED:
             at += one
             continue
