@@ -18,6 +18,7 @@ from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import open_raw
 from beam_sketch.readers.npy import ArrayStream, as_floats, screened
 from beam_sketch.tables import splits
+from beam_sketch.tables.pointers import checked_ends, major_ids
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.tables.splits import Split
 
@@ -77,19 +78,11 @@ def _major_ids(archive: _Archive, length: int, stored: int, batch: int) -> Itera
     indptr = archive.array("indptr").require("iu", 1)
     if indptr.size != length + 1 or indptr.take(1)[0] != 0:
         raise archive.inconsistent("indptr does not match its shape")
-    done = 0
-    for first in range(0, length, splits.BATCH_ENTRIES):
-        ends = _integers(indptr, min(splits.BATCH_ENTRIES, length - first))
-        if (np.diff(ends, prepend=done) < 0).any() or ends[-1] > stored:
-            raise archive.inconsistent("indptr falls, or points past the entries")
-        for start in range(done, int(ends[-1]), batch):
-            stop = min(start + batch, int(ends[-1]))
-            low, high = np.searchsorted(ends, [start, stop - 1], side="right")
-            counts = np.diff(np.minimum(ends[low : high + 1], stop), prepend=start)
-            yield np.repeat(np.arange(first + low, first + high + 1), counts)
+    firsts, done = range(0, length, splits.BATCH_ENTRIES), 0
+    batches = (indptr.take(min(splits.BATCH_ENTRIES, length - first)) for first in firsts)
+    for number, ends in enumerate(checked_ends(batches, stored, archive.inconsistent)):
+        yield from major_ids(ends, firsts[number], done, batch)
         done = int(ends[-1])
-    if done != stored:
-        raise archive.inconsistent(f"indptr covers {done:,} of its {stored:,} entries")
 
 
 def _compressed(archive: _Archive, split: NpzSplit) -> Iterator[Block]:

@@ -1,0 +1,1 @@
+"""How does an AnnData or Cell Ranger file become blocks?"""
