@@ -18,6 +18,7 @@ from beam_sketch.cli.commands import (
     export_command,
     info_command,
     norms_command,
+    preview_command,
     sketch_command,
     stats_command,
 )
@@ -28,6 +29,7 @@ from beam_sketch.core.errors import OptionError
 
 # Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
 COMMANDS = {
+    "preview": preview_command,
     "sketch": sketch_command,
     "norms": norms_command,
     "info": info_command,

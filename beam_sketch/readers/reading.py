@@ -75,7 +75,7 @@ class Reading:
 
     def line(self) -> str:
         own = "".join(f"; left out {name} (this job's own)" for name in self.own_output)
-        return reading_line(self.as_dict()) + _printable(own)
+        return reading_line(self.as_dict()) + printable(own)
 
     def has_names(self, axis: int) -> bool:
         return self.axis_names[axis] is not None
@@ -117,7 +117,7 @@ def reading_line(stored: Mapping[str, Any]) -> str:
     if stored["left"]:
         left = [f"{file['name']} ({file['reason']})" for file in stored["left"]]
         clauses.append(f"left out {_first(left, stored['files_left'])}")
-    return _printable("; ".join(clauses))
+    return printable("; ".join(clauses))
 
 
 def _role(role: str, name: str | None) -> str:
@@ -140,6 +140,6 @@ def _first(names: list[str], total: int) -> str:
     return ", ".join(shown) + (f" and {total - len(shown):,} more" if total > len(shown) else "")
 
 
-def _printable(text: str) -> str:
+def printable(text: str) -> str:
     """A name may hold a line break, or a terminal's escape."""
     return "".join(mark if mark.isprintable() else repr(mark)[1:-1] for mark in text)

@@ -103,7 +103,7 @@ def settle(splits: Iterable[Split], listing: Listing | None = None) -> list[Spli
     settled: list[Split] = []
     for _, group in itertools.groupby(ordered, key=lambda split: split.file.index):
         pieces = list(group)
-        settled += pieces[0].settle_file(pieces)
+        settled += pieces if pieces[0].is_top else pieces[0].settle_file(pieces)
     if not settled:
         return []
     options = settled[0].options

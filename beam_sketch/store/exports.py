@@ -15,6 +15,7 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import MAX_ID
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.files import filesystem
+from beam_sketch.store.h5ad_export import write_h5ad
 
 Shrink = str | float | None
 
@@ -28,16 +29,36 @@ class Exportable(Protocol):
     def row_labels(self) -> NDArray | None: ...
     @property
     def col_labels(self) -> NDArray | None: ...
+    @property
+    def row_names(self) -> NDArray | None: ...
+    @property
+    def col_names(self) -> NDArray | None: ...
     def to_arrow(self, *, shrink: Shrink = None) -> pa.Table: ...
     def to_scipy(self, *, shrink: Shrink = None) -> Any: ...
+
+
+def _names(sketch: Exportable) -> dict[str, pa.Array]:
+    """For each axis that has them, a name for every id."""
+    lists = {"row": sketch.row_names, "col": sketch.col_names}
+    return {axis: pa.array(one, pa.string()) for axis, one in lists.items() if one is not None}
+
+
+def _named_entries(sketch: Exportable, shrink: Shrink) -> pa.Table:
+    table = sketch.to_arrow(shrink=shrink)
+    for axis, names in _names(sketch).items():
+        table = table.append_column(f"{axis}_name", names.cast(pa.large_string()).take(table[axis]))
+    return table
 
 
 def _write_npz(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
     """The arrays that `scipy.sparse.load_npz` expects, and labels, which it passes over."""
     matrix = sketch.to_scipy(shrink=shrink)
     arrays: dict[str, Any] = {name: getattr(matrix, name) for name in ("data", "indices", "indptr")}
-    for name in ("row_labels", "col_labels"):
-        if (labels := getattr(sketch, name)) is not None:
+    lists = {name: getattr(sketch, name) for name in ("row_labels", "col_labels")}
+    for axis, names in _names(sketch).items():
+        lists[f"{axis}_names"] = names.fill_null("").to_numpy(zero_copy_only=False)
+    for name, labels in lists.items():
+        if labels is not None:
             if len(labels) * max(map(len, labels), default=0) > 1 << 28:
                 raise DataError(
                     ".npz pads every label to the longest, which would take gigabytes here. "
@@ -61,9 +82,10 @@ def _write_mtx(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
 
 
 def _write_csv(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
-    table = sketch.to_arrow(shrink=shrink)
-    columns = {name: _inert(table[name]) for name in ("row", "col", "value")}
-    file.write(b"row,col,value\n")
+    table = _named_entries(sketch, shrink)
+    kept = ("row", "col", "value", "row_name", "col_name")
+    columns = {name: _inert(table[name]) for name in kept if name in table.column_names}
+    file.write(",".join(columns).encode() + b"\n")
     pyarrow.csv.write_csv(pa.table(columns), file, pyarrow.csv.WriteOptions(include_header=False))
 
 
@@ -75,7 +97,11 @@ def _inert(column: pa.ChunkedArray) -> pa.ChunkedArray:
 
 
 def _write_parquet(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
-    pq.write_table(sketch.to_arrow(shrink=shrink), file, compression="zstd")
+    pq.write_table(_named_entries(sketch, shrink), file, compression="zstd")
+
+
+def _write_h5ad(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+    write_h5ad(file, sketch, sketch.to_arrow(shrink=shrink))
 
 
 WRITERS: dict[str, Callable[[Exportable, Shrink, BinaryIO], None]] = {
@@ -83,6 +109,7 @@ WRITERS: dict[str, Callable[[Exportable, Shrink, BinaryIO], None]] = {
     ".mtx": _write_mtx,
     ".csv": _write_csv,
     ".parquet": _write_parquet,
+    ".h5ad": _write_h5ad,
 }
 
 
@@ -93,7 +120,28 @@ def export_suffix(path: str) -> str:
     raise OptionError(f"cannot tell a format from {path}. End the name in {', '.join(WRITERS)}.")
 
 
+def _label_files(sketch: Exportable, path: str) -> dict[str, pa.Array]:
+    """Matrix Market has no place for names, so they go beside it, one on each line."""
+    names = _names(sketch) if export_suffix(path) == ".mtx" else {}
+    return {f"{path[:-4]}_{axis}s.txt": words for axis, words in names.items()}
+
+
+def exported_paths(sketch: Exportable, path: str) -> list[str]:
+    return [path, *_label_files(sketch, path)]
+
+
 def export(sketch: Exportable, path: str, shrink: Shrink = None) -> None:
     write = WRITERS[export_suffix(path)]
     with filesystem.replacing(path) as file:
         write(sketch, shrink, file)
+    for beside, names in _label_files(sketch, path).items():
+        lines = pc.replace_substring_regex(names.fill_null(""), r"[\t\r\n]", " ")
+        with filesystem.replacing(beside) as file:
+            file.write("\n".join([*lines.to_pylist(), ""]).encode())
+
+
+def export_model(model: Any, path: str, sketch: Exportable | None, shrink: Shrink = None) -> None:
+    """Its vectors as `X_pca`, with the sketch (if any) as `X`."""
+    entries = None if sketch is None else sketch.to_arrow(shrink=shrink)
+    with filesystem.replacing(path) as file:
+        write_h5ad(file, sketch, entries, model)

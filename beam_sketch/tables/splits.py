@@ -62,6 +62,7 @@ class Split(Source):
         observations: how many columns it holds, where they have no ids but are numbered on.
         first_col: the number of the first of those.
         alone: it is most of the input, so a spare core can decode ahead of the caller.
+        is_top: for a preview, it stands for its whole file and gives only the first records.
         format: the name of its format, for the line on how the input was read.
         column_names: the row, column and value columns of a table, as the file spells them.
         notes: short phrases for that line.
@@ -82,6 +83,7 @@ class Split(Source):
     observations: int = 0
     first_col: int = 0
     alone: bool = False
+    is_top: bool = False
     format: str = ""
     column_names: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()

@@ -230,6 +230,9 @@ class LineSplit(Split):
     lines: int = 0
     failed: bool = False
 
+    def top(self) -> Self:
+        return replace(self, is_top=True)
+
     @classmethod
     def cover(cls, file: InputFile, options: ReadOptions, head: Line, **fields: Any) -> list[Split]:
         """Splits for a file whose records follow the line `head`."""
@@ -259,6 +262,8 @@ class LineSplit(Split):
             data, guessed = _as_utf8(_with_line_feeds(raw))
             yield (chunk := Chunk(data, line, count_lines(data), guessed))
             line += chunk.lines
+            if self.is_top:
+                return
 
     def parse(self) -> Iterator[Block]:
         raise NotImplementedError
@@ -266,7 +271,7 @@ class LineSplit(Split):
     @property
     def spill_key(self) -> tuple[Any, ...]:
         """All that the blocks of `parse` depend on."""
-        return replace(self.file, index=0), self.start, self.stop, self.options
+        return replace(self.file, index=0), self.start, self.stop, self.options, self.is_top
 
     def read(self, spare_axis: int | None) -> Iterator[Block]:
         for block in replayed(self.spill_key, self.size, self.parse, spare_axis):

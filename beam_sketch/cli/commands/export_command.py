@@ -1,8 +1,9 @@
-"""Write a sketch as one .npz, .mtx, .csv or .parquet file.
+"""Write a sketch as one .npz, .mtx, .csv, .parquet or .h5ad file, or a model as .h5ad.
 
 examples:
   beam-sketch export out b.npz
   beam-sketch export out b.parquet --shrink auto
+  beam-sketch export out cells.h5ad --model model
 """
 
 from __future__ import annotations
@@ -36,21 +37,46 @@ def add_shrink_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sketch", metavar="DIR", help="the sketch folder")
+    parser.add_argument("sketch", metavar="DIR", help="the folder of a sketch, or of a model")
     parser.add_argument("file", metavar="FILE", help="its ending gives the format")
     add_shrink_argument(parser)
+    parser.add_argument(
+        "--model", metavar="DIR", help="from `beam-sketch pca`: its vectors go into .h5ad as X_pca"
+    )
 
 
 def execute(args: argparse.Namespace) -> None:
-    from beam_sketch import load
-    from beam_sketch.store.exports import export, export_suffix
+    import beam_sketch as bs
+    from beam_sketch.files import filesystem
+    from beam_sketch.store import exports
 
-    export_suffix(args.file)
+    suffix = exports.export_suffix(args.file)
     folder, name = os.path.split(os.path.realpath(args.file))
-    if folder == os.path.realpath(args.sketch) and name.startswith("part-"):
+    if folder == os.path.realpath(args.sketch) and name.startswith(("part-", "_names-")):
         raise OptionError(f"{args.file} would pass for a part of the sketch. Choose another name.")
-    sketch = load(args.sketch)
-    export(sketch, args.file, args.shrink)
-    shrunk = "" if args.shrink in (None, 1) else ", shrunk"
-    method = method_name(sketch.info["method"])
-    print(f"Wrote {args.file}: {sketch.info['entries']:,} entries by {method}{shrunk}.")
+    is_model = filesystem.is_file(filesystem.join(args.sketch, "_model.json"))
+    if is_model and (args.model or args.shrink is not None):
+        raise OptionError(f"{args.sketch} is a model. Leave out --model and --shrink.")
+    if (is_model or args.model) and suffix != ".h5ad":
+        raise OptionError(
+            "a model is exported as .h5ad alone. Its rows/ and columns/ are Parquet as they are."
+        )
+    sketch = None if is_model else bs.load(args.sketch)
+    paths = [args.file] if sketch is None else exports.exported_paths(sketch, args.file)
+    replaced = list(filter(filesystem.is_file, paths))
+    held = []
+    if sketch is not None:
+        shrunk = "" if args.shrink in (None, 1) else ", shrunk"
+        method = method_name(sketch.info["method"])
+        held.append(f"{sketch.info['entries']:,} entries by {method}{shrunk}")
+    if sketch is not None and not args.model:
+        exports.export(sketch, args.file, args.shrink)
+    else:
+        model = bs.load_model(args.model or args.sketch)
+        exports.export_model(model, args.file, sketch, args.shrink)
+        held.append(f"{len(model.singular_values)} components as X_pca")
+    print(f"Wrote {args.file}: {', and '.join(held)}.")
+    if paths[1:]:
+        print(f"Wrote its names to {' and '.join(paths[1:])}.")
+    for path in replaced:
+        print(f"Replaced the {path} that was there.")

@@ -32,7 +32,7 @@ _LABELS_READ_BYTES = 64 << 20
 
 def infer_combination(matrices: Sequence[FileMatrix], listing: Listing) -> Combine:
     """Where it is "add", the lines of dense and svmlight files are still numbered on."""
-    _check_dense_tables([matrix for matrix in matrices if matrix.has_lines])
+    _check_dense_tables([matrix for matrix in matrices if matrix.has_lines], listing)
     declared = [matrix for matrix in matrices if not matrix.has_lines]
     if len(declared) < 2:
         return "add"
@@ -102,7 +102,7 @@ def _by_shapes(matrices: Sequence[FileMatrix], listing: Listing) -> Combine:
     return "add"
 
 
-def _check_dense_tables(tables: Sequence[FileMatrix]) -> None:
+def _check_dense_tables(tables: Sequence[FileMatrix], listing: Listing) -> None:
     vectors = [table for table in tables if table.splits[0].format == "parquet vectors"]
     if len({table.shape[0] for table in vectors}) > 1:
         raise DataError(
@@ -115,9 +115,15 @@ def _check_dense_tables(tables: Sequence[FileMatrix]) -> None:
     spelled = {table.names[0]: table.ids(0) for table in headed}.values()
     if len({tuple(name.strip().casefold() for name in ids.to_pylist()) for ids in spelled}) > 1:
         problem = f"{_two(headed, lambda table: table.ids(0))} name their columns differently"
-    elif _repeat_their_lines(*headed[:2]):
+    elif not _repeat_their_lines(*headed[:2]):
+        return
+    elif headed[0].shape[0] == 1:  # as a counting tool writes one file for each sample
         problem = f"{_two(headed)} have the same labels on their lines"
     else:
+        listing.warnings.append(
+            f"{headed[0].name} and {headed[1].name} have the same labels on their lines, and each "
+            "line is read as an observation of its own. If they are the same, pass --combine rows."
+        )
         return
     raise DataError(
         f"{problem}. If the lines are the same things in each file, and the files hold different "

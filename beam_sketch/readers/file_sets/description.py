@@ -19,6 +19,9 @@ def describe(arranged: Arranged, listing: Listing) -> Reading:
     columns = next((split.column_names for split in splits if split.column_names), ())
     left = [(listing.name(path), reason) for path, reason in listing.left.items()]
     shape = [None if text else size for size, text in zip(arranged.shape, first.text, strict=True)]
+    if any(split.is_top and split.observations for split in splits):
+        shape[1] = None
+        shape[0] = None if first.format == "svmlight" else shape[0]
     names = [None if text else one for one, text in zip(arranged.names, first.text, strict=True)]
     combined = arranged.combined if len(files) > 1 else None
     if first.options.transpose:

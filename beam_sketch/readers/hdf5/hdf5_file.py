@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import contextlib
 import math
-import sys
 from collections.abc import Iterator
 from typing import Any
 
@@ -16,6 +15,7 @@ from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import open_raw
+from beam_sketch.tables.hdf5_library import load_h5py
 
 # A chunk is inflated whole.
 _MOST_CHUNK_BYTES = 256 << 20
@@ -33,16 +33,6 @@ _FAULTS = (
     OverflowError,
     isal_zlib.error,
 )
-
-
-def load_h5py() -> Any:
-    try:
-        import h5py
-    except ImportError:
-        raise OptionError(
-            "HDF5 files need h5py, on the workers too. Run: pip install 'beam-sketch[hdf5]'"
-        ) from None
-    return h5py
 
 
 @contextlib.contextmanager
@@ -69,7 +59,7 @@ class Hdf5File:
     """Members go by their paths from the root, such as "X/data"."""
 
     def __init__(self, root: Any, file: InputFile) -> None:
-        self._root, self._h5py, self.file = root, sys.modules["h5py"], file
+        self._root, self._h5py, self.file = root, load_h5py(), file
 
     def invalid(self, problem: str) -> DataError:
         return DataError(f"{self.file.path} is damaged: {problem}. Copy or write the file again.")
@@ -166,7 +156,7 @@ class Numbers:
     def __init__(self, dataset: Any) -> None:
         self._dataset, self._dtype, filters = dataset, dataset.dtype, _filters(dataset)
         self._is_shuffled = filters == [_SHUFFLE, _DEFLATE]
-        is_usual = dataset.id.get_type() == sys.modules["h5py"].h5t.py_create(self._dtype)
+        is_usual = dataset.id.get_type() == load_h5py().h5t.py_create(self._dtype)
         is_deflated = is_usual and (self._is_shuffled or filters == [_DEFLATE])
         self._length = dataset.chunks[0] if is_deflated else 0
         self._held: tuple[int, Any] = (-1, None)
