@@ -34,7 +34,7 @@ _KINDS = {
 }
 _ANNOTATION = re.compile("meta(data)?|annotations?|clusters|labels|metrics|summary")
 _FILLER = re.compile("names?|ids?|list|all|mtx|tsv|csv|txt|bed|gz|bz2|zst|meta(data)?")
-_TEXT = re.compile(r"\.(tsv|csv|txt|bed|mtx_rows|mtx_cols)$", re.I)
+_TEXT = re.compile(r"\.(tsv|csv|txt|bed|mtx_rows|mtx_cols|(row|col)names|rows|cols)$", re.I)
 _HEADER = re.compile(
     r'"?(|x|0|v1|id|index|names?|(row|col|gene|cell|feature|barcode|bc|word|term)[\w.]*)"?', re.I
 )
