@@ -2,10 +2,76 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import StandardOptions
+from apache_beam.transforms import userstate
+from apache_beam.transforms.timeutil import TimeDomain
+
+from beam_sketch.engine import windows
+from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.fragments import Fragment, assembled, fragments
+from beam_sketch.engine.launch import runner_name
+
+# Far below Flink's least sort buffer.
+_FLINK_RECORD_BYTES = 1 << 18
+
+
+def _sorts_whole_records(pcoll: beam.PCollection) -> bool:
+    """In a batch Flink joins a key's values into one record, which must fit its sort buffer."""
+    return runner_name(pcoll.pipeline) in ("flink", "portable") and windows.is_settled(pcoll)
+
+
+def _cut(key: Any, value: Any) -> Iterator[tuple[Any, Fragment]]:
+    for fragment in fragments(value, _FLINK_RECORD_BYTES):
+        yield key, fragment
+
+
+class _GroupInStateFn(beam.DoFn):
+    HELD = userstate.BagStateSpec("held", CompactCoder())
+    END = userstate.TimerSpec("end", TimeDomain.WATERMARK)
+
+    def process(
+        self,
+        keyed: tuple[Any, Fragment],
+        window: Any = beam.DoFn.WindowParam,
+        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
+        end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
+    ) -> None:
+        held.add(keyed[1])
+        if keyed[1].is_last:
+            end.set(window.max_timestamp())
+
+    @userstate.on_timer(END)
+    def fire(
+        self,
+        key: Any = beam.DoFn.KeyParam,
+        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
+    ) -> Iterator[tuple[Any, list[Any]]]:
+        values, waiting = assembled(held.read())
+        held.clear()
+        if waiting:
+            raise RuntimeError("the runner lost a part of a value. Run the job again.")
+        if values:
+            yield key, values
+
+
+class GroupLarge(beam.PTransform):
+    """A `GroupByKey` for a few keys whose values weigh megabytes."""
+
+    def __init__(self, value_type: Any = Any, key_type: Any = int) -> None:
+        super().__init__()
+        self._value_type, self._key_type = value_type, key_type
+
+    def expand(self, keyed: beam.PCollection) -> beam.PCollection:
+        if not _sorts_whole_records(keyed):
+            return keyed | beam.GroupByKey()
+        pair, many = beam.typehints.KV, beam.typehints.Iterable[self._value_type]
+        cut = beam.FlatMapTuple(_cut).with_output_types(pair[self._key_type, Any])
+        group = beam.ParDo(_GroupInStateFn()).with_output_types(pair[self._key_type, many])
+        return keyed | "Cut" >> cut | "GroupInState" >> group
 
 
 class Gather(beam.PTransform):
@@ -13,15 +79,19 @@ class Gather(beam.PTransform):
 
     The key stays on: dropping it would make the iterable an element, which a runner may encode
     whole.
+
+    Args:
+        large: together they may weigh many megabytes.
     """
 
-    def __init__(self, element_type: Any = Any) -> None:
+    def __init__(self, element_type: Any = Any, *, large: bool = False) -> None:
         super().__init__()
-        self._keyed_type = beam.typehints.KV[int, element_type]
+        self._type, self._large = element_type, large
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        key = beam.Map(lambda element: (0, element)).with_output_types(self._keyed_type)
-        return elements | "Key" >> key | beam.GroupByKey()
+        keyed_type = beam.typehints.KV[int, self._type]
+        keyed = elements | "Key" >> beam.Map(lambda one: (0, one)).with_output_types(keyed_type)
+        return keyed | (GroupLarge(self._type) if self._large else beam.GroupByKey())
 
 
 class CombineShards(beam.PTransform):
@@ -33,7 +103,10 @@ class CombineShards(beam.PTransform):
 
     def expand(self, keyed: beam.PCollection) -> beam.PCollection:
         streaming = keyed.pipeline.options.view_as(StandardOptions).streaming
-        if streaming and keyed.windowing.is_default():
+        if _sorts_whole_records(keyed):
+            # Not CombineValues, which Beam's optimiser may take for a combine of its own.
+            combine = GroupLarge(self._type) | beam.MapTuple(_combined, self._fn)
+        elif streaming and keyed.windowing.is_default():
             # Python's streaming direct runner fails to translate a CombinePerKey here.
             combine = beam.GroupByKey() | beam.CombineValues(self._fn)
         else:
@@ -42,3 +115,7 @@ class CombineShards(beam.PTransform):
             beam.typehints.KV[int, self._type]
         )
         return combined | beam.Values().with_output_types(self._type)
+
+
+def _combined(key: int, values: Any, fn: Any = None) -> tuple[int, Any]:
+    return key, fn.apply(values)

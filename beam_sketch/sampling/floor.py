@@ -1,19 +1,36 @@
-"""Where the threshold of a sample without replacement will lie, from a histogram of ranks.
+"""A floor for the whole sample, from a small report of each bundle.
 
-Unlike the rate with replacement, it does not follow from the total weight: heavy entries use up
-less of the budget than their weight. Without it every bundle would pass on a full sample.
+Without one every bundle would pass on a full sample. With replacement it follows from the total
+weight. Without replacement it does not, since heavy entries use up less of the budget than their
+weight: there each bundle tells how many of its records reach each of a few hundred ranks.
 """
 
 import math
-from collections import Counter
+from collections.abc import Iterable
+from dataclasses import dataclass
+from fractions import Fraction
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
+from beam_sketch.sampling.laws import WithReplacement, law_of
 from beam_sketch.sampling.plan import Terms
 from beam_sketch.sampling.reservoir import Reservoir
 
-# A bin lets about 3% more records through.
-_BINS_TO_A_UNIT = 32
+# Each rung has this many times as many records above it as the one before.
+_RUNG_RATIO = 1.02
+
+
+@dataclass(frozen=True, eq=False)
+class Standing:
+    """`counts[i]` records rank at `rungs[i]` or above, besides those of the higher rungs."""
+
+    terms: Terms
+    is_shard: bool
+    total: Fraction
+    rungs: NDArray
+    counts: NDArray[np.int64]
 
 
 def is_floor_worth_a_pass(terms: Terms) -> bool:
@@ -21,17 +38,25 @@ def is_floor_worth_a_pass(terms: Terms) -> bool:
     return seen is not None and seen.bundles > 1 and seen.summary.records > 1.2 * terms.samples
 
 
-def rank_histogram(reservoir: Reservoir) -> Counter[int]:
-    ranks = reservoir.law.rank(reservoir.candidates())
-    bins, counts = np.unique(np.floor(ranks * _BINS_TO_A_UNIT).astype(int), return_counts=True)
-    return Counter(dict(zip(bins.tolist(), counts.tolist(), strict=True)))
+def standing_of(reservoir: Reservoir) -> Standing:
+    rungs, places = np.empty(0), np.empty(0, np.int64)
+    if not isinstance(reservoir.law, WithReplacement) and len(held := reservoir.candidates()):
+        steps = np.arange(2 + math.log(len(held), _RUNG_RATIO))
+        places = np.unique(np.minimum(_RUNG_RATIO**steps, len(held)).astype(np.int64))
+        rungs = np.sort(reservoir.law.rank(held))[-places]
+    is_shard = reservoir.shard is not None and reservoir.terms.shards > 1
+    return Standing(reservoir.terms, is_shard, reservoir.total, rungs, np.diff(places, prepend=0))
 
 
-def floor_from_histogram(histogram: Counter[int], terms: Terms) -> float:
-    """A rank that more than `samples` records reach, even when they all draw again."""
-    needed = terms.samples + 12 * math.sqrt(terms.samples) + 80
-    for number in sorted(histogram, reverse=True):
-        needed -= histogram[number]
-        if needed <= 0:
-            return number / _BINS_TO_A_UNIT
-    return -math.inf
+def floor_from_standings(standings: Iterable[Standing]) -> Any:
+    """A rank that the sample, or one shard of it, lies above, even if every record draws again."""
+    standings = list(standings)
+    law = law_of(standings[0].terms)
+    if isinstance(law, WithReplacement):
+        return law.floor_from_total(sum((one.total for one in standings), Fraction(0)))
+    share = law.largest_share if standings[0].is_shard else law.samples
+    rungs = np.concatenate([one.rungs for one in standings])
+    order = np.argsort(rungs)[::-1]
+    reached = np.cumsum(np.concatenate([one.counts for one in standings])[order])
+    place = np.searchsorted(reached, share + 12 * math.sqrt(share) + 80)
+    return rungs[order[place]] if place < len(order) else -math.inf

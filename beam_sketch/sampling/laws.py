@@ -129,7 +129,7 @@ class WithoutReplacement:
         # Shards are random, so each holds its share of the sample within 12 standard deviations.
         share = self.capacity / terms.shards
         self._least_share = max(0, math.floor(share - 12 * math.sqrt(share)) - 1)
-        self._largest_share = math.ceil(share + 12 * math.sqrt(share)) + 50
+        self.largest_share = math.ceil(share + 12 * math.sqrt(share)) + 50
 
     def rank(self, candidates: Candidates) -> NDArray:
         return candidates.log_weight - log(candidates.u)
@@ -139,7 +139,7 @@ class WithoutReplacement:
 
     def floor_from_ranks(self, ranks: Sequence[NDArray], shards: int) -> Any:
         """The least rank that can still matter, for the whole sample or for one of `shards`."""
-        spare = sum(map(len, ranks)) - (self.capacity if shards == 1 else self._largest_share)
+        spare = sum(map(len, ranks)) - (self.capacity if shards == 1 else self.largest_share)
         if spare <= 0:
             return -math.inf
         joined = np.concatenate(ranks)

@@ -99,6 +99,13 @@ class Reservoir:
         twin._held = list(self._held)
         return twin
 
+    def above(self, floor: Any) -> Reservoir:
+        """Without the records below a rank that the sample is known to lie above."""
+        pruned = self.copy()
+        pruned.floor, pruned._pruned = higher(self.floor, floor), False
+        pruned._prune()
+        return pruned
+
     def merged(self, other: Reservoir) -> Reservoir:
         """The reservoir of the entries of both. Neither changes."""
         both = self.copy()

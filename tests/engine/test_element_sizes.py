@@ -8,6 +8,7 @@ from apache_beam.transforms import window
 
 import beam_sketch as bs
 from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.fragments import assembled, fragments
 from beam_sketch.engine.steps import element_sizes, panes
 from beam_sketch.engine.steps.window_plans import PlanForEveryWindow
 from beam_sketch.sampling.plan import PlanPiece, plan_without_norms
@@ -28,13 +29,12 @@ def stream_of(batches):
     return stream.advance_watermark_to_infinity()
 
 
-def test_fragments_make_a_value_only_once_all_have_come(monkeypatch):
-    monkeypatch.setattr(element_sizes, "PIECE_BYTES", 100)
-    first, second = (element_sizes.fragments(long_ids(batch, 5)) for batch in (0, 1))
+def test_fragments_make_a_value_only_once_all_have_come():
+    first, second = (fragments(long_ids(batch, 5), 100) for batch in (0, 1))
     assert len(first) > 3 and max(len(piece.data) for piece in first) == 100
-    values, waiting = element_sizes.assembled([*second[1:], *reversed(first)])
+    values, waiting = assembled([*second[1:], *reversed(first)])
     assert (values, waiting) == ([long_ids(0, 5)], second[1:])
-    assert element_sizes.assembled([*waiting, second[0]]) == ([long_ids(1, 5)], [])
+    assert assembled([*waiting, second[0]]) == ([long_ids(1, 5)], [])
 
 
 def test_a_pane_in_small_pieces_is_the_same_pane(tmp_path, monkeypatch):
@@ -42,14 +42,14 @@ def test_a_pane_in_small_pieces_is_the_same_pane(tmp_path, monkeypatch):
     run(stream_of(12), beam.WindowInto(fixed), tmp_path / "whole", 150, method="l1")
     monkeypatch.setattr(panes, "_may_lose_state", lambda _: False)
     monkeypatch.setattr(element_sizes, "PIECE_BYTES", 4000)
-    sizes, assembled = [], element_sizes.assembled
+    sizes = []
 
     def measured(pieces):
         pieces = list(pieces)
         sizes.extend(len(CompactCoder().encode(piece)) for piece in pieces)
         return assembled(pieces)
 
-    monkeypatch.setattr(element_sizes, "assembled", measured)
+    monkeypatch.setattr(panes, "assembled", measured)
     run(stream_of(12), beam.WindowInto(fixed), tmp_path / "cut", 150, method="l1")
     assert files_in(tmp_path / "cut") == files_in(tmp_path / "whole")
     assert len(sizes) > 24 and 4000 < max(sizes) < 4200

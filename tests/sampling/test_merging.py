@@ -1,7 +1,6 @@
 """One seed gives one sketch, however the entries are cut up and merged."""
 
 import pickle
-from collections import Counter
 from unittest import mock
 
 import numpy as np
@@ -15,7 +14,7 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.sampling import plan
 from beam_sketch.sampling.algorithm import sketch_sources
 from beam_sketch.sampling.finish import finish, keep, rule, tally
-from beam_sketch.sampling.floor import floor_from_histogram, rank_histogram
+from beam_sketch.sampling.floor import floor_from_standings, standing_of
 from beam_sketch.sampling.methods import METHODS
 from beam_sketch.sampling.sampler import Sampler
 from beam_sketch.sampling.sketch_options import SketchOptions
@@ -118,8 +117,7 @@ def test_all_bundles_together_pass_on_about_one_sample(method, bundles):
     blocks = list(block.slices(len(block) // bundles + 1))
     floor = -np.inf
     if not options.replace:
-        ranks = sum((rank_histogram(reservoir_of(piece, the_plan)) for piece in blocks), Counter())
-        floor = floor_from_histogram(ranks, the_plan.terms)
+        floor = floor_from_standings(standing_of(reservoir_of(one, the_plan)) for one in blocks)
     reservoirs = [reservoir_of(piece, the_plan, floor) for piece in blocks]
     assert sum(len(reservoir.candidates()) for reservoir in reservoirs) <= 1.2 * 20_000
     merged = merge_at_random(reservoirs, np.random.default_rng(0))

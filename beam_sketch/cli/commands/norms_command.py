@@ -82,7 +82,7 @@ def execute(args: argparse.Namespace) -> None:
 
     with progress_bars(), launch.running_pipeline(options, alone=True) as pipeline:
         write = beam.Map(_write, args.output, name_inputs(args.inputs), args.column_fraction)
-        pipeline | read | SurveyMatrix(needs) | Gather(Survey) | "Write" >> write
+        pipeline | read | SurveyMatrix(needs) | Gather(Survey, large=True) | "Write" >> write
 
     if runs and (described := describe_norms_file(args.output)):
         rows, skipped = described

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-import uuid
-from collections.abc import Iterable, Iterator
-from typing import Any, NamedTuple
+from collections.abc import Iterator
+from typing import Any
 
 import apache_beam as beam
 
@@ -30,42 +29,6 @@ def small_blocks(block: Block) -> Iterator[Block]:
     """The block, cut further where its ids are long."""
     labels = sum(ids_to_arrow(ids).nbytes for ids in (block.row, block.col) if is_text(ids))
     return block.slices(max(1, len(block) * PIECE_BYTES // max(labels, PIECE_BYTES)))
-
-
-class Fragment(NamedTuple):
-    """Part `number` of the `total` that a value's bytes were cut into."""
-
-    token: str
-    number: int
-    total: int
-    data: bytes
-
-    @property
-    def is_last(self) -> bool:
-        return self.number == self.total - 1
-
-
-def fragments(value: Any) -> list[Fragment]:
-    data, token = CompactCoder().encode(value), uuid.uuid4().hex
-    starts = range(0, len(data), PIECE_BYTES)
-    return [
-        Fragment(token, number, len(starts), data[start : start + PIECE_BYTES])
-        for number, start in enumerate(starts)
-    ]
-
-
-def assembled(pieces: Iterable[Fragment]) -> tuple[list[Any], list[Fragment]]:
-    """The values that are there whole, and the fragments of the others."""
-    groups: dict[str, list[Fragment]] = {}
-    for piece in pieces:
-        groups.setdefault(piece.token, []).append(piece)
-    values, waiting = [], []
-    for group in groups.values():
-        if len(group) == group[0].total:
-            values.append(CompactCoder().decode(b"".join(piece.data for piece in sorted(group))))
-        else:
-            waiting += group
-    return values, waiting
 
 
 class _RefuseLargePanesFn(beam.DoFn):

@@ -93,7 +93,7 @@ class ComputePlan(beam.PTransform):
 
     def expand(self, surveys: beam.PCollection) -> beam.PCollection:
         solve = beam.FlatMap(_plan_pieces, self._options, self._sharded)
-        return surveys | Gather(Survey) | "Solve" >> solve.with_output_types(PlanPiece)
+        return surveys | Gather(Survey, large=True) | "Solve" >> solve.with_output_types(PlanPiece)
 
 
 def _plan_pieces(

@@ -136,7 +136,8 @@ class FinishSketch(beam.PTransform):
         if windows.is_global(reservoirs):
             if_empty = beam.Map(lambda _, terms: terms, self._empty).with_output_types(Any)
             reports.append(reservoirs.pipeline | beam.Impulse() | "IfEmpty" >> if_empty)
-        ruling = reports | "Reports" >> beam.Flatten() | Gather() | "Rule" >> beam.MapTuple(_rule)
+        gathered = reports | "Reports" >> beam.Flatten() | Gather(large=True)
+        ruling = gathered | "Rule" >> beam.MapTuple(_rule)
 
         # Flattened last: Prism would run a step after the Flatten before its side input is there.
         kept = shards | "Keep" >> beam.FlatMap(_keep, beam.pvalue.AsIter(ruling))

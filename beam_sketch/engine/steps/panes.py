@@ -18,12 +18,12 @@ from apache_beam.transforms.timeutil import TimeDomain
 from beam_sketch.core.blocks import Source
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.fragments import Fragment, assembled, fragments
 from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.intake import load_blocks
 from beam_sketch.engine.launch import runner_name
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps import element_sizes
-from beam_sketch.engine.steps.element_sizes import Fragment
 from beam_sketch.engine.steps.merging import MergeReservoirsFn, published
 from beam_sketch.sampling.algorithm import sketch_sources
 from beam_sketch.sampling.finish import finish
@@ -76,7 +76,7 @@ class _Share(NamedTuple):
 
 def _shares(key: Any, reservoir: Reservoir) -> Iterator[tuple[Any, _Share]]:
     most = 2 * reservoir.law.capacity + 25 * _RESERVOIR_OVERHEAD
-    for fragment in element_sizes.fragments(reservoir):
+    for fragment in fragments(reservoir, element_sizes.PIECE_BYTES):
         weight = len(reservoir) + _RESERVOIR_OVERHEAD if fragment.is_last else 0
         yield key, _Share(fragment, weight, most)
 
@@ -105,15 +105,15 @@ class _MergeInStateFn(beam.DoFn):
         end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
     ) -> Iterable[SketchPart]:
         share = keyed[1]
-        fragments, total = [share.fragment], (weight.read() or 0) + share.weight
+        pieces, total = [share.fragment], (weight.read() or 0) + share.weight
         if share.weight and total > share.most_weight:
-            reservoirs, fragments = element_sizes.assembled([*held.read(), *fragments])
+            reservoirs, pieces = assembled([*held.read(), *pieces])
             held.clear()
             if reservoirs:
                 merged = _merge(reservoirs)
                 total = len(merged.candidates())
-                fragments += element_sizes.fragments(merged)
-        for fragment in fragments:
+                pieces += fragments(merged, element_sizes.PIECE_BYTES)
+        for fragment in pieces:
             held.add(fragment)
         weight.write(total)
         end.set(window.max_timestamp())  # for late data this is past, and fires at once
@@ -128,7 +128,7 @@ class _MergeInStateFn(beam.DoFn):
         pane: Any = beam.DoFn.StateParam(PANE),  # noqa: B008
     ) -> Iterator[SketchPart]:
         # A reservoir that has come only in part belongs to the next pane.
-        reservoirs, waiting = element_sizes.assembled(held.read())
+        reservoirs, waiting = assembled(held.read())
         if not reservoirs:
             return
         if not self._accumulating:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import functools
 import math
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
@@ -16,7 +15,12 @@ from beam_sketch.engine import windows
 from beam_sketch.engine.fold import FoldFn
 from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.monitor import count
-from beam_sketch.sampling.floor import floor_from_histogram, is_floor_worth_a_pass, rank_histogram
+from beam_sketch.sampling.floor import (
+    Standing,
+    floor_from_standings,
+    is_floor_worth_a_pass,
+    standing_of,
+)
 from beam_sketch.sampling.plan import Plan, PlanPiece, Terms, join_plan
 from beam_sketch.sampling.reservoir import Reservoir
 from beam_sketch.sampling.sampler import Sampler
@@ -32,9 +36,11 @@ def _merged(samplers: list[Sampler]) -> Reservoir:
 class _SampleFn(FoldFn):
     """`default` is the plan wherever none is broadcast."""
 
-    def __init__(self, name: str, default: Plan, eager: bool = False) -> None:
+    def __init__(
+        self, name: str, default: Plan, eager: bool = False, is_pruned_later: bool = False
+    ) -> None:
         super().__init__(name, eager=eager)
-        self._default = default
+        self._default, self._is_pruned_later = default, is_pruned_later
         self._shared = Shared()
 
     def process(
@@ -65,7 +71,9 @@ class _SampleFn(FoldFn):
 
     def results(self, folders: list[Sampler]) -> Iterator[Any]:
         for shard in _merged(folders).shards():
-            count("candidates_emitted", len(shard))
+            count("candidates_drawn", len(shard))
+            if not self._is_pruned_later:
+                count("candidates_emitted", len(shard))
             yield shard.shard, shard
 
 
@@ -74,15 +82,37 @@ class _RankFn(_SampleFn):
         return is_floor_worth_a_pass(terms)
 
     def results(self, folders: list[Sampler]) -> Iterator[Any]:
-        reservoir = _merged(folders)
-        yield reservoir.terms, rank_histogram(reservoir)
+        yield standing_of(_merged(folders))
 
 
-def _floor(_: int, reports: Iterable[tuple[Terms, Counter[int]]]) -> float:
-    total: Counter[int] = Counter()
-    for terms, histogram in reports:  # noqa: B007
-        total.update(histogram)
-    return floor_from_histogram(total, terms)
+def _floor(_: int, standings: Iterable[Standing]) -> float:
+    return floor_from_standings(standings)
+
+
+def _standing(shard: int, reservoir: Reservoir) -> tuple[int, Standing]:
+    return shard, standing_of(reservoir)
+
+
+def _shard_floor(shard: int, standings: Iterable[Standing]) -> tuple[int, Any]:
+    return shard, floor_from_standings(standings)
+
+
+def _pruned(
+    shard: int, reservoir: Reservoir, floors: Iterable[tuple[int, Any]] = ()
+) -> tuple[int, Reservoir]:
+    reservoir = reservoir.above(dict(floors)[shard])
+    count("candidates_emitted", len(reservoir))
+    return shard, reservoir
+
+
+class _PruneReservoirs(beam.PTransform):
+    """One pass learns the floor only at its end. Reservoirs wait for it, and then shrink."""
+
+    def expand(self, reservoirs: beam.PCollection) -> beam.PCollection:
+        report = beam.MapTuple(_standing).with_output_types(tuple[int, Any])
+        standings = reservoirs | "Report" >> report | beam.GroupByKey()
+        floors = standings | "Floor" >> beam.MapTuple(_shard_floor)
+        return reservoirs | "Prune" >> beam.MapTuple(_pruned, beam.pvalue.AsIter(floors))
 
 
 class SampleEntries(beam.PTransform):
@@ -101,6 +131,8 @@ class SampleEntries(beam.PTransform):
                 _RankFn("threshold", self._default), pieces, ()
             )
             floors = beam.pvalue.AsIter(reports | Gather() | "Floor" >> beam.MapTuple(_floor))
-        sample = _SampleFn("sampling", self._default, windows.counts_elements(sources))
+        prunes = not options.two_pass and windows.is_settled(sources)
+        sample = _SampleFn("sampling", self._default, windows.counts_elements(sources), prunes)
         draw = beam.ParDo(sample, pieces, floors).with_output_types(tuple[int, Reservoir])
-        return sources | "Draw" >> draw
+        reservoirs = sources | "Draw" >> draw
+        return reservoirs | "Thin" >> _PruneReservoirs() if prunes else reservoirs
