@@ -5,14 +5,18 @@ BIN := $(VENV)/bin
 # The Python SDK and the job server of each engine are of one Beam release.
 FLINK_BEAM := 2.77.0
 PRISM_BEAM := 2.78.0
-FLINK_JARS := .cache/flink-$(FLINK_BEAM)
+FLINK := 1.20.3
+JARS := .cache/cluster-$(FLINK_BEAM)
 PRISM := .cache/prism-$(PRISM_BEAM)/prism
-ISOLATE := tests/runners/isolate.py
-# The watched folder is last: an embedded Flink job outlives its cancellation.
-ENGINE_TESTS := $(addprefix tests/runners/,test_batch.py test_streaming.py test_watched_folder.py)
-CLOUD_TESTS := $(addprefix tests/runners/,test_dataflow.py test_s3.py test_yaml.py)
+CLASS_PATHS := $(foreach name,flink job-server kafka kafka-io,$(JARS)/$(name)/.ready)
+ISOLATED_TESTS := tests/runners/isolate.py -m pytest -q
+runner_tests = $(patsubst %,tests/runners/test_%.py,$(1))
+ENGINE_TESTS := $(call runner_tests,batch streaming watched_folder) \
+	$(wildcard tests/runners/test_components.py)
+CLUSTER_TESTS := $(ENGINE_TESTS) $(call runner_tests,cluster restores)
+CLOUD_TESTS := $(call runner_tests,dataflow s3 gcs yaml)
 
-.PHONY: demo test test-flink test-prism test-cloud test-package lint bench clean
+.PHONY: demo test test-cluster test-flink test-prism test-cloud test-package lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/beam-sketch demo
@@ -20,18 +24,17 @@ demo: $(VENV)/.base
 test: $(VENV)/.dev
 	$(BIN)/python -m pytest -q -n auto --maxprocesses 4
 
-test-flink: .venv-flink/.ready $(FLINK_JARS)/.ready
-	.venv-flink/bin/python $(ISOLATE) -m pytest -q tests/runners/test_restarts.py \
-		$(ENGINE_TESTS) --flink-jars=$(FLINK_JARS)
+test-cluster test-flink: .venv-cluster/.ready $(CLASS_PATHS)
+	.venv-cluster/bin/python $(ISOLATED_TESTS) $(CLUSTER_TESTS) --cluster=$(JARS)
 
 test-prism: .venv-prism/.ready $(PRISM)
-	.venv-prism/bin/python $(ISOLATE) -m pytest -q $(ENGINE_TESTS) --prism=$(PRISM)
+	.venv-prism/bin/python $(ISOLATED_TESTS) $(ENGINE_TESTS) --prism=$(PRISM)
 
 test-cloud: .venv-cloud/.ready
-	.venv-cloud/bin/python $(ISOLATE) -m pytest -q $(CLOUD_TESTS)
+	.venv-cloud/bin/python $(ISOLATED_TESTS) $(CLOUD_TESTS)
 
 test-package: .venv-package/.ready
-	.venv-package/bin/python $(ISOLATE) -m pytest -q tests/runners/test_package.py
+	.venv-package/bin/python $(ISOLATED_TESTS) $(call runner_tests,package)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -59,7 +62,7 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	touch $@ $(VENV)/.base
 
 # Environments of their own: other Beam releases, and extras that slow Beam's import.
-.venv-flink/.ready: PACKAGES := -e . apache-beam==$(FLINK_BEAM)
+.venv-cluster/.ready: PACKAGES := -e . apache-beam==$(FLINK_BEAM) kafka-python
 .venv-prism/.ready: PACKAGES := -e . apache-beam==$(PRISM_BEAM)
 .venv-cloud/.ready: PACKAGES := -e '.[gcp,aws,yaml]' 'moto[server]' build setuptools
 .venv-package/.ready: PACKAGES := -e . build 'setuptools>=70.1'
@@ -68,9 +71,16 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 	$(@D)/bin/python -m pip install -q $(PACKAGES) hypothesis pytest pytest-timeout
 	touch $@
 
-$(FLINK_JARS)/.ready: tests/runners/pom.xml
+# Flink's own jars, as PyFlink ships them.
+$(JARS)/flink/.ready: | .venv-cluster/.ready
 	rm -rf $(@D)
-	mvn -B -q -f $< dependency:copy-dependencies \
+	.venv-cluster/bin/python -m pip install -q --no-deps --target $(@D) \
+		apache-flink-libraries==$(FLINK)
+	touch $@
+
+$(JARS)/%/.ready: tests/runners/cluster/pom.xml
+	rm -rf $(@D)
+	mvn -B -q -f $< -P $* dependency:copy-dependencies -DincludeScope=runtime \
 		-Dbeam.version=$(FLINK_BEAM) -DoutputDirectory="$(CURDIR)/$(@D)"
 	touch $@
 

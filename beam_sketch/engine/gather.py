@@ -94,6 +94,11 @@ class Gather(beam.PTransform):
         return keyed | (GroupLarge(self._type) if self._large else beam.GroupByKey())
 
 
+def as_iterable(values: Any) -> Any:
+    """An argument for a DoFn: a PCollection as a side input, and None as nothing."""
+    return beam.pvalue.AsIter(values) if isinstance(values, beam.PCollection) else values or ()
+
+
 class CombineShards(beam.PTransform):
     """`(shard, value)` pairs → one combined value for each shard."""
 

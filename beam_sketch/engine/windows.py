@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import datetime
 import re
-from collections.abc import Iterable
 from typing import Any
 
 import apache_beam as beam
@@ -15,7 +14,6 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.core.hashing import derive_salt
 
 _EPOCH = datetime.datetime(1970, 1, 1)
-_PANE_FILE = re.compile(r"(?:_run-(\d+))?_pane-\d+/[^/]+$")
 
 
 def is_global(pcoll: beam.PCollection) -> bool:
@@ -96,17 +94,3 @@ def describe_window(
         "accumulating": accumulating,
         "name": f"{name}_pane-{pane:08d}",
     }
-
-
-def next_run(paths: Iterable[str]) -> int:
-    """The number of a job on a stream, given the files in its output: one more than any there."""
-    found = filter(None, map(_PANE_FILE.search, paths))
-    return 1 + max((int(match[1] or 1) for match in found), default=0)
-
-
-def in_run(described: dict[str, Any], run: int) -> dict[str, Any]:
-    """Every job counts a window's panes from 0, so a later job's names hold its number."""
-    if run == 1:
-        return described
-    name = described["name"].replace("_pane-", f"_run-{run:04d}_pane-")
-    return {**described, "run": run, "name": name}

@@ -84,6 +84,14 @@ def names_under(folder: str, depth: int | None = None) -> list[str]:
     return sorted(names)
 
 
+def folders_from(prefix: str) -> set[str]:
+    """The rest of the name of each folder whose path starts so."""
+    if is_remote(prefix):
+        files = store_of(prefix).match(glob.escape(prefix) + "*/**")
+        return {file.path[len(prefix) :].partition("/")[0] for file in files}
+    return {path[len(prefix) : -1] for path in glob.glob(glob.escape(prefix) + "*/")}
+
+
 @contextlib.contextmanager
 def replacing(path: str) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only once it is whole."""

@@ -6,6 +6,7 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine import windows
 from beam_sketch.engine.intake import ToSources
@@ -20,6 +21,12 @@ from beam_sketch.engine.steps.panes import (
     load_counted,
 )
 from beam_sketch.engine.steps.second_pass import SampleEntries
+from beam_sketch.engine.steps.window_plans import (
+    FitAsSideInput,
+    PlanAmongEntries,
+    WorkersPlan,
+    joins_plans,
+)
 from beam_sketch.sampling.plan import plan_without_norms
 from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
 from beam_sketch.sampling.sketch_part import SketchPart
@@ -109,11 +116,19 @@ class SketchMatrix(beam.PTransform):
                 f"on a stream, in sessions or with a trigger, samples must be at most "
                 f"{MAX_PANE_SAMPLES:,}, since a pane's sketch is one element. Use shorter windows."
             )
-        rho = self._given_rho(sources, options, sharded=False)
         sources |= "CountReceived" >> beam.FlatMap(load_counted)
+        default = plan_without_norms(options, sharded=False)
+        rho: Any = None
+        if isinstance(self._row_norms, beam.PCollection):
+            rho = self._given_rho(sources, options, sharded=False)
+            if joins_plans(sources, rho):
+                plans = rho | "AmongEntries" >> beam.Map(PlanAmongEntries).with_output_types(Source)
+                return (sources, plans) | beam.Flatten() | SketchGatheredPanes(options, None)
+            rho = (sources, rho) | FitAsSideInput(default)
+        elif self._row_norms is not None:
+            rho = WorkersPlan(self._row_norms, options)
         if options.two_pass or options.sum_duplicates:
             return sources | SketchGatheredPanes(options, rho)
-        default = plan_without_norms(options, sharded=False)
         return sources | SampleEntries(default, rho) | FinishPanes()
 
     def display_data(self) -> dict[str, Any]:

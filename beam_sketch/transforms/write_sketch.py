@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
@@ -13,6 +12,7 @@ from apache_beam.transforms import trigger, window
 from beam_sketch.core.errors import OptionError, OutputExistsError
 from beam_sketch.engine import windows
 from beam_sketch.engine.monitor import count
+from beam_sketch.engine.steps.pane_names import NamePanes
 from beam_sketch.engine.steps.stable_input import StableParDo
 from beam_sketch.files import filesystem
 from beam_sketch.sampling.sketch_part import SketchPart
@@ -76,24 +76,14 @@ def _stage_pane(placed: Placed) -> StagedPart:
     return staged
 
 
-def _number_run(_: bytes, path: str) -> int:
-    return windows.next_run(filesystem.names_under(path, depth=3))
-
-
-def _name_pane(staged: StagedPart, runs: Iterable[int]) -> StagedPart:
-    described = windows.in_run(staged.info["window"], min(runs))
-    folder = filesystem.join(staged.folder, described["name"])
-    return replace(staged, folder=folder, info={**staged.info, "window": described})
-
-
 def _commit_pane(staged: StagedPart, overwrite: bool) -> Iterator[str]:
     try:
         yield _commit((staged.folder, [staged]), overwrite)
     except OutputExistsError as error:
         raise OutputExistsError(
             f"{staged.folder} holds another pane of that name. Either two jobs write there at "
-            "once: give each a folder. Or the runner has replayed the stream: on Flink give "
-            "--checkpointing_interval, and restore a job from its latest checkpoint."
+            "once: give each a folder. Or the job was restored from a checkpoint that another "
+            "had gone on from: restore from the latest."
         ) from error
 
 
@@ -139,12 +129,7 @@ class WriteSketch(beam.PTransform):
 
     def _write_stream(self, placed: beam.PCollection, path: str) -> beam.PCollection:
         """A pane's bytes are stored at once, and become a sketch when the runner stands by them."""
-        runs: Any = [1]
-        if not self._overwrite:
-            # Found by the job itself, so that it is in the job's checkpoints and savepoints.
-            number = beam.Impulse() | "Number" >> beam.Map(_number_run, path)
-            runs = beam.pvalue.AsIter(placed.pipeline | "Run" >> number)
-        staged = placed | "Stage" >> beam.Map(_stage_pane) | "Name" >> beam.Map(_name_pane, runs)
+        staged = placed | "Stage" >> beam.Map(_stage_pane) | "Name" >> NamePanes(self._overwrite)
         return staged | "Write" >> StableParDo(_commit_pane, self._overwrite)
 
     def display_data(self) -> dict[str, Any]:

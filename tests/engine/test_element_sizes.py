@@ -10,7 +10,7 @@ import beam_sketch as bs
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fragments import assembled, fragments
 from beam_sketch.engine.steps import element_sizes, panes
-from beam_sketch.engine.steps.window_plans import PlanForEveryWindow
+from beam_sketch.engine.steps.window_plans import FitAsSideInput
 from beam_sketch.sampling.plan import PlanPiece, plan_without_norms
 from beam_sketch.sampling.sketch_options import SketchOptions
 from tests.support import collect, files_in
@@ -40,7 +40,7 @@ def test_fragments_make_a_value_only_once_all_have_come():
 def test_a_pane_in_small_pieces_is_the_same_pane(tmp_path, monkeypatch):
     fixed = window.FixedWindows(10)
     run(stream_of(12), beam.WindowInto(fixed), tmp_path / "whole", 150, method="l1")
-    monkeypatch.setattr(panes, "_may_lose_state", lambda _: False)
+    monkeypatch.setattr(panes, "may_lose_state", lambda _: False)
     monkeypatch.setattr(element_sizes, "PIECE_BYTES", 4000)
     sizes = []
 
@@ -72,7 +72,7 @@ def test_norms_that_outgrow_a_side_input_are_refused(monkeypatch):
 
     def plan_of(rows):
         pieces = [PlanPiece("a", None, np.arange(rows // 2), np.ones(rows // 2))] * 2
-        return lambda p: (p | beam.Impulse(), p | beam.Create(pieces)) | PlanForEveryWindow(default)
+        return lambda p: (p | beam.Impulse(), p | beam.Create(pieces)) | FitAsSideInput(default)
 
     assert len(collect(plan_of(98))) == 2
     with pytest.raises((bs.OptionError, RuntimeError), match=r"102 rows.*only the largest"):

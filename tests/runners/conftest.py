@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import pytest
 
-from tests.runners.servers import flink
+from tests.runners.cluster.flink import Flink
 from tests.support import new_pipeline
 
 # Bound and not listening, so the port is ours and refuses every call.
@@ -30,7 +30,7 @@ os.environ.update(
 
 
 def pytest_addoption(parser):
-    parser.addoption("--flink-jars", help="a folder with the class path of Flink's job server")
+    parser.addoption("--cluster", help="the folder with the jars of Flink, Beam and Kafka")
     parser.addoption("--prism", help="a Prism binary")
 
 
@@ -48,12 +48,28 @@ def nowhere():
 
 
 @pytest.fixture(scope="session")
-def engine(request, tmp_path_factory):
-    jars, prism = map(request.config.getoption, ("--flink-jars", "--prism"))
-    if prism:
-        yield Engine("prism", ["--runner=PrismRunner", f"--prism_location={Path(prism).resolve()}"])
-    elif jars:
-        with flink(jars, tmp_path_factory.mktemp("flink")) as flags:
-            yield Engine("flink", flags)
-    else:
-        pytest.fail("Run these with `make test-flink` or `make test-prism`.")
+def jars(pytestconfig):
+    folder = pytestconfig.getoption("--cluster")
+    assert folder, "Run these with `make test-cluster` or `make test-prism`."
+    return Path(folder).resolve()
+
+
+@pytest.fixture(scope="session")
+def running_flink(jars, tmp_path_factory):
+    with Flink(jars, tmp_path_factory.mktemp("flink")) as cluster:
+        cluster.start()
+        yield cluster
+
+
+@pytest.fixture
+def flink(running_flink):
+    yield running_flink
+    running_flink.wait_until_idle()
+
+
+@pytest.fixture
+def engine(request):
+    if prism := request.config.getoption("--prism"):
+        binary = request.config.invocation_params.dir / prism
+        return Engine("prism", ["--runner=PrismRunner", f"--prism_location={binary}"])
+    return Engine("flink", request.getfixturevalue("flink").flags)

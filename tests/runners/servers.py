@@ -1,53 +1,83 @@
 """Servers that the tests start on loopback, and end."""
 
-import contextlib
+import ctypes
+import os
+import signal
 import socket
 import subprocess
+import sys
 import time
-from pathlib import Path
+
+# Far more than anything takes on a busy machine. Only a test that fails waits so long.
+PATIENCE = 300
+_PR_SET_PDEATHSIG = 1
+_prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else lambda *_: None
+_reserved = []
 
 
 def free_port():
-    with socket.create_server(("127.0.0.1", 0)) as server:
-        return server.getsockname()[1]
+    """The port stays bound, so that the system gives it to no one else. A server that sets
+    SO_REUSEADDR, as all of ours do, can still listen on it.
+    """
+    holder = socket.socket()
+    holder.setsockopt(socket.SOL_SOCKET, socket.SO_REUSEADDR, 1)
+    holder.bind(("127.0.0.1", 0))
+    port = holder.getsockname()[1]
+    _reserved.append(holder) if sys.platform == "linux" else holder.close()
+    return port
 
 
-@contextlib.contextmanager
-def serving(command, port, log):
-    """Runs the command, and enters the block once it listens on the port."""
-    with open(log, "wb") as file:
-        process = subprocess.Popen(list(map(str, command)), stdout=file, stderr=file)
-    try:
-        while not _listens(port):
-            assert process.poll() is None, log.read_text()
-            time.sleep(0.1)
-        yield process
-    finally:
-        process.kill()
-        process.wait()
+def wait_for(condition, what):
+    """Gives the condition's first true value."""
+    deadline = time.monotonic() + PATIENCE
+    while not (value := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting for {what}"
+        time.sleep(0.2)
+    return value
 
 
-def _listens(port):
-    with socket.socket() as probe:
-        return probe.connect_ex(("127.0.0.1", port)) == 0
+class Server:
+    """A process and all that it starts. It ends with the tests, even if they are killed."""
 
+    def __init__(self, command, log, **environment):
+        self.log = log
+        with open(log, "ab") as file:
+            self._process = subprocess.Popen(
+                list(map(str, command)),
+                stdin=subprocess.DEVNULL,
+                stdout=file,
+                stderr=file,
+                env={**os.environ, **environment},
+                start_new_session=True,
+                preexec_fn=lambda: _prctl(_PR_SET_PDEATHSIG, signal.SIGKILL),
+            )
+        self.pid = self._process.pid
 
-@contextlib.contextmanager
-def flink(jars, folder, settings=""):
-    """Beam's job server, which runs each job on an embedded cluster. Gives a pipeline's flags."""
-    name, port = "flink-conf.yaml", free_port()
-    (folder / name).write_text(Path(__file__).with_name(name).read_text() + settings)
-    java = ["java", "-Xmx3g", "-XX:+UseSerialGC", "-XX:TieredStopAtLevel=1"]
-    java += ["-Dorg.slf4j.simpleLogger.defaultLogLevel=warn", f"-Djava.io.tmpdir={folder}"]
-    java += [f"--add-opens=java.base/java.{part}=ALL-UNNAMED" for part in ("lang", "util", "nio")]
-    java += ["-cp", f"{jars}/*", "org.apache.beam.runners.flink.FlinkJobServerDriver"]
-    java += ["--flink-master=[local]", f"--flink-conf-dir={folder}", f"--artifacts-dir={folder}"]
-    java += [
-        "--job-host=127.0.0.1",
-        f"--job-port={port}",
-        "--artifact-port=0",
-        "--expansion-port=0",
-    ]
-    flags = ["--runner=FlinkRunner", f"--job_endpoint=127.0.0.1:{port}", "--parallelism=2"]
-    with serving(java, port, folder / "job-server.log"):
-        yield [*flags, "--environment_type=LOOPBACK", "--environment_cache_millis=10000"]
+    def __enter__(self):
+        return self
+
+    def __exit__(self, *_):
+        self.kill()
+
+    def check_alive(self):
+        assert self._process.poll() is None, self.log.read_text(errors="replace")[-5000:]
+
+    def wait_until_listening(self, port):
+        def listens():
+            self.check_alive()
+            with socket.socket() as probe:
+                return probe.connect_ex(("127.0.0.1", port)) == 0
+
+        wait_for(listens, f"the server of {self.log}")
+
+    def wait_until_ready(self, words):
+        def has_logged():
+            self.check_alive()
+            return words in self.log.read_text(errors="replace")
+
+        wait_for(has_logged, f"the server of {self.log}")
+
+    def kill(self):
+        if self._process.returncode is None:  # until it is waited for, the id is still its own
+            os.killpg(self._process.pid, signal.SIGKILL)
+            self._process.wait()

@@ -21,7 +21,7 @@ from scipy import sparse
 
 import beam_sketch as bs
 from tests import faults
-from tests.runners.servers import free_port, serving
+from tests.runners.servers import Server, free_port
 from tests.support import as_table, as_triples, entries_of, new_pipeline, random_matrix
 
 A = random_matrix()
@@ -31,7 +31,8 @@ A = random_matrix()
 def endpoint(tmp_path_factory):
     port = free_port()
     command = [sys.executable, "-m", "moto.server", "--host=127.0.0.1", f"--port={port}"]
-    with serving(command, port, tmp_path_factory.mktemp("moto") / "log"):
+    with Server(command, tmp_path_factory.mktemp("moto") / "log") as server:
+        server.wait_until_listening(port)
         yield f"http://127.0.0.1:{port}"
 
 

@@ -159,7 +159,7 @@ def test_a_count_trigger_counts_entries_in_the_global_window(options, tmp_path):
 @pytest.fixture
 def in_state(monkeypatch):
     """Takes the route of Flink and Dataflow, which `patient_runner` makes safe here."""
-    monkeypatch.setattr(panes, "_may_lose_state", lambda _: False)
+    monkeypatch.setattr(panes, "may_lose_state", lambda _: False)
 
 
 def test_the_state_of_a_long_window_stays_small(tmp_path, monkeypatch, in_state):

@@ -10,6 +10,7 @@ from apache_beam.transforms import window
 
 import beam_sketch as bs
 from beam_sketch.engine import windows
+from beam_sketch.engine.steps import pane_names
 from beam_sketch.readers.patterns import match_patterns
 from beam_sketch.store.key_folders import key_folder, stored_key
 from beam_sketch.store.sketch_folder import commit, stage_pane
@@ -77,7 +78,7 @@ def test_so_it_does_for_each_key(tmp_path):
     assert stream_job(tmp_path, [2], keys=["a", "b"]) == {
         f"a/{FIRST}_pane-00000000": [1],
         f"a/{FIRST}_run-0002_pane-00000000": [2],
-        f"b/{FIRST}_run-0002_pane-00000000": [2],
+        f"b/{FIRST}_pane-00000000": [2],
     }
 
 
@@ -99,7 +100,7 @@ def staged_pane(folder, seed):
     part = faults.two_parts(seed)[0]
     described = windows.describe_window(window.IntervalWindow(0, 10))
     part = replace(part, parts=1, info={**part.info, "window": described})
-    return write_sketch._name_pane(stage_pane(str(folder), part), [1])
+    return pane_names.in_run(stage_pane(str(folder), part), 1)
 
 
 def test_a_restored_job_commits_its_last_pane_again_and_never_replaces_one(tmp_path):
@@ -108,7 +109,7 @@ def test_a_restored_job_commits_its_last_pane_again_and_never_replaces_one(tmp_p
     written = files_in(tmp_path)
     assert list(write_sketch._commit_pane(staged, overwrite=False)) == [staged.folder]
     assert files_in(tmp_path) == written
-    with pytest.raises(FileExistsError, match="checkpointing_interval"):
+    with pytest.raises(FileExistsError, match="from the latest"):
         list(write_sketch._commit_pane(staged_pane(tmp_path, seed=2), overwrite=False))
     shutil.rmtree(staged.folder)
     with pytest.raises(FileNotFoundError, match="is gone"):

@@ -19,15 +19,16 @@ from beam_sketch.core.blocks import Source
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fragments import Fragment, assembled, fragments
-from beam_sketch.engine.gather import Gather
+from beam_sketch.engine.gather import Gather, as_iterable
 from beam_sketch.engine.intake import load_blocks
 from beam_sketch.engine.launch import runner_name
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps import element_sizes
 from beam_sketch.engine.steps.merging import MergeReservoirsFn, published
+from beam_sketch.engine.steps.window_plans import PlanAmongEntries
 from beam_sketch.sampling.algorithm import sketch_sources
 from beam_sketch.sampling.finish import finish
-from beam_sketch.sampling.plan import PlanPiece, join_plan
+from beam_sketch.sampling.plan import join_plan
 from beam_sketch.sampling.reservoir import Reservoir
 from beam_sketch.sampling.sketch_options import SketchOptions
 from beam_sketch.sampling.sketch_part import SketchPart
@@ -141,7 +142,7 @@ class _MergeInStateFn(beam.DoFn):
         yield from _finish_pane(_merge(reservoirs), window, index, self._accumulating)
 
 
-def _may_lose_state(pcoll: beam.PCollection) -> bool:
+def may_lose_state(pcoll: beam.PCollection) -> bool:
     """Python's direct runner can end, silently, before a DoFn's last timer has fired. Prism drops
     a DoFn's state at the end of its window, whatever the allowed lateness.
     """
@@ -156,7 +157,7 @@ class FinishPanes(beam.PTransform):
     def expand(self, reservoirs: beam.PCollection) -> beam.PCollection:
         accumulating = windows.is_accumulating(reservoirs)
         merges = reservoirs.windowing.windowfn.is_merging()
-        has_state = windows.is_stream(reservoirs) and not merges and not _may_lose_state(reservoirs)
+        has_state = windows.is_stream(reservoirs) and not merges and not may_lose_state(reservoirs)
         if has_state and windows.has_default_trigger(reservoirs):
             merge = beam.ParDo(_MergeInStateFn(accumulating)).with_output_types(SketchPart)
             cut = beam.FlatMapTuple(_shares).with_output_types(tuple[int, Any])
@@ -171,11 +172,15 @@ def _sketch_gathered(
     keyed: tuple[int, Iterable[Source]],
     options: SketchOptions,
     accumulating: bool,
-    pieces: Iterable[PlanPiece],
+    pieces: Any,
     window: Any = beam.DoFn.WindowParam,
     pane: Any = beam.DoFn.PaneInfoParam,
 ) -> Iterator[SketchPart]:
     pieces = list(pieces)
+    if options.has_row_norms:
+        pieces += [source.piece for source in keyed[1] if isinstance(source, PlanAmongEntries)]
+        if all(isinstance(source, PlanAmongEntries) for source in keyed[1]):
+            return iter(())
     plan = join_plan(pieces) if pieces else None
     key = windows.window_key(window)
     (part,) = sketch_sources(keyed[1], options, plan, window=key, sharded=False)
@@ -188,11 +193,10 @@ class SketchGatheredPanes(beam.PTransform):
     With a side input of norms, a late entry could reach one pass and miss the other.
     """
 
-    def __init__(self, options: SketchOptions, pieces: beam.PCollection | None) -> None:
+    def __init__(self, options: SketchOptions, pieces: Any) -> None:
         super().__init__()
         self._options, self._pieces = options, pieces
 
     def expand(self, sources: beam.PCollection) -> beam.PCollection:
-        pieces = () if self._pieces is None else beam.pvalue.AsIter(self._pieces)
-        arguments = self._options, windows.is_accumulating(sources), pieces
+        arguments = self._options, windows.is_accumulating(sources), as_iterable(self._pieces)
         return sources | Gather(Source) | "Sketch" >> beam.FlatMap(_sketch_gathered, *arguments)

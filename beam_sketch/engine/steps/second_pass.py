@@ -13,7 +13,7 @@ from apache_beam.utils.shared import Shared
 from beam_sketch.core.blocks import Source
 from beam_sketch.engine import windows
 from beam_sketch.engine.fold import FoldFn
-from beam_sketch.engine.gather import Gather
+from beam_sketch.engine.gather import Gather, as_iterable
 from beam_sketch.engine.monitor import count
 from beam_sketch.sampling.floor import (
     Standing,
@@ -46,7 +46,7 @@ class _SampleFn(FoldFn):
     def process(
         self,
         source: Source,
-        pieces: Iterable[PlanPiece] = (),
+        pieces: Any = (),
         floors: Iterable[float] = (),
         window: Any = beam.DoFn.WindowParam,
         timestamp: Any = beam.DoFn.TimestampParam,
@@ -118,13 +118,13 @@ class _PruneReservoirs(beam.PTransform):
 class SampleEntries(beam.PTransform):
     """Sources → `(shard, Reservoir)`, once for each bundle, shard and window."""
 
-    def __init__(self, default: Plan, pieces: beam.PCollection | None) -> None:
+    def __init__(self, default: Plan, pieces: Any) -> None:
         super().__init__()
         self._default, self._pieces = default, pieces
 
     def expand(self, sources: beam.PCollection) -> beam.PCollection:
         options = self._default.terms.options
-        pieces = () if self._pieces is None else beam.pvalue.AsIter(self._pieces)
+        pieces = as_iterable(self._pieces)
         floors: Any = ()
         if options.two_pass and not options.replace:
             reports = sources | "Rank" >> beam.ParDo(

@@ -16,6 +16,10 @@ _NO_CHECKPOINTS = (
 )
 
 
+def may_be_flink(pipeline: beam.Pipeline) -> bool:
+    return runner_name(pipeline) in ("flink", "portable")
+
+
 def has_checkpoints(pipeline: beam.Pipeline) -> bool:
     """Python's SDK does not know Flink's options, and keeps them among the unknown."""
     options = pipeline.options.get_all_options(retain_unknown_options=True)
@@ -44,7 +48,7 @@ class StableParDo(beam.PTransform):
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
         runner = runner_name(elements.pipeline)
-        waits = runner in ("flink", "portable") and has_checkpoints(elements.pipeline)
+        waits = may_be_flink(elements.pipeline) and has_checkpoints(elements.pipeline)
         if runner == "flink" and not waits:
             warnings.warn(_NO_CHECKPOINTS, stacklevel=1)
         if runner not in ("direct", "fnapi", "prism"):

@@ -1,68 +1,90 @@
-"""The plan of given row norms, made fit to be a stream's side input."""
+"""Brings the plan of given row norms to a stream's entries.
+
+A side input is the last resort. Flink cannot checkpoint one in a Python job, and makes it ready
+only for a window that got a value, so that an empty window holds up all later ones. Dataflow's
+Streaming Engine takes 80 MB of it.
+"""
 
 from __future__ import annotations
 
+import functools
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.transforms.core import Windowing
 
+from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.norms import Norms
 from beam_sketch.engine import windows
 from beam_sketch.engine.gather import Gather
-from beam_sketch.engine.launch import runner_name
 from beam_sketch.engine.steps import element_sizes
-from beam_sketch.sampling.plan import Plan, PlanPiece
+from beam_sketch.engine.steps.stable_input import has_checkpoints, may_be_flink
+from beam_sketch.sampling.plan import Plan, PlanPiece, plan_one_pass
+from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.store.norms_file import read_norms
 
-_CENTURY = 100 * 365 * 86400
 _ROW_BYTES = 16
 
 
-class _NeverLate(beam.ParDo):
-    """Keeps the elements' windows, which `WindowInto` would assign anew."""
+@dataclass
+class WorkersPlan:
+    """The pieces of the plan for norms in a file or in memory, which each worker works out.
 
-    def get_windowing(self, inputs: Any) -> Windowing:
-        return Windowing(inputs[0].windowing.windowfn, allowed_lateness=_CENTURY)
+    A candidate bears its own weight, so it does no harm if workers find different files.
+    """
+
+    norms: str | Norms
+    options: SketchOptions
+
+    @functools.cached_property
+    def _pieces(self) -> list[PlanPiece]:
+        norms = read_norms(self.norms) if isinstance(self.norms, str) else self.norms
+        return list(plan_one_pass(self.options, replace(norms, labels=None), False).pieces())
+
+    def __iter__(self) -> Iterator[PlanPiece]:
+        return iter(self._pieces)
 
 
-def _as_it_is(piece: Any) -> Iterator[Any]:
-    yield piece
+@dataclass(frozen=True)
+class PlanAmongEntries(Source):
+    """A piece of a window's plan, to be grouped with the window's entries."""
+
+    piece: PlanPiece
+
+    def blocks(self, rows_only: bool = False) -> Iterator[Block]:
+        return iter(())
 
 
-def _mark(_: Any) -> Iterator[Any]:
-    yield None
+def joins_plans(sources: beam.PCollection, pieces: Any) -> bool:
+    """Whether each window's plan must travel with its entries."""
+    is_windowed = isinstance(pieces, beam.PCollection) and not windows.is_global(pieces)
+    return is_windowed and _streams_on_flink(sources)
 
 
-def _or_default(
-    keyed: tuple[int, Iterable[Any]], default: Plan, pane: Any = beam.DoFn.PaneInfoParam
-) -> Iterable[PlanPiece]:
-    if not pane.is_first:
-        return ()
-    return [piece for piece in keyed[1] if piece is not None] or default.pieces()
+def _streams_on_flink(sources: beam.PCollection) -> bool:
+    return windows.is_stream(sources) and may_be_flink(sources.pipeline)
+
+
+def _or_default(keyed: tuple[int, Iterable[Any]], default: Plan) -> Iterable[PlanPiece]:
+    return [piece for piece in keyed[1] if isinstance(piece, PlanPiece)] or default.pieces()
 
 
 def _within_limit(keyed: tuple[int, Iterable[PlanPiece]]) -> list[PlanPiece]:
     pieces = list(keyed[1])
-    rows, most = (
-        sum(len(piece.row_keys) for piece in pieces),
-        int(0.99 * element_sizes.LIMIT_BYTES / _ROW_BYTES),
-    )
-    if rows > most:
+    rows = sum(len(piece.row_keys) for piece in pieces)
+    if rows > (most := int(0.99 * element_sizes.LIMIT_BYTES / _ROW_BYTES)):
         raise OptionError(
             f"row_norms has {rows:,} rows, and Dataflow's Streaming Engine takes a side input of "
-            f"80 MB, which is {most:,}. Give only the largest norms: other rows are weighed as by "
-            "l1, which leaves the sketch unbiased."
+            f"80 MB, which is {most:,}. Give the norms as a file, or give only the largest: other "
+            "rows are weighed as by l1, which leaves the sketch unbiased."
         )
     return pieces
 
 
-class PlanForEveryWindow(beam.PTransform):
-    """(sources, pieces of plans) → the pieces, and those of `default` for a window without any.
-
-    On Flink a side input is ready only for a window that got a value. Entries wait for it, even
-    those too late to count, and hold up every later window.
-    """
+class FitAsSideInput(beam.PTransform):
+    """(sources, pieces of plans) → the pieces, where the runner can take them as a side input."""
 
     def __init__(self, default: Plan) -> None:
         super().__init__()
@@ -73,14 +95,16 @@ class PlanForEveryWindow(beam.PTransform):
         if element_sizes.is_limited(sources):
             check = beam.FlatMap(_within_limit).with_output_types(PlanPiece)
             return pieces | Gather(PlanPiece) | "CheckSize" >> check
-        waits = runner_name(sources.pipeline) in ("flink", "portable")
-        if not waits or not windows.is_stream(sources):
+        if not _streams_on_flink(sources):
             return pieces
-        if windows.is_global(pieces):
-            sources = sources.pipeline | beam.Impulse()
+        if has_checkpoints(sources.pipeline):
+            raise OptionError(
+                "row_norms in the global window would be a side input, and Flink cannot checkpoint "
+                "one. Give the norms as a file or a mapping, or in the windows of the entries."
+            )
         reports = (
-            pieces | "Pieces" >> _NeverLate(_as_it_is).with_output_types(Any),
-            sources | "Windows" >> _NeverLate(_mark).with_output_types(Any),
+            pieces | "Pieces" >> beam.Map(lambda piece: piece).with_output_types(Any),
+            sources.pipeline | beam.Impulse() | "Mark" >> beam.Map(str).with_output_types(Any),
         )
         choose = beam.FlatMap(_or_default, self._default).with_output_types(PlanPiece)
         return reports | beam.Flatten() | Gather() | "OrDefault" >> choose

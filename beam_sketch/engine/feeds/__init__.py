@@ -1,0 +1,1 @@
+"""How does an endless input become entries, with nothing lost and nothing read twice?"""
