@@ -8,6 +8,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from beam_sketch.api.compare import compare as compare
     from beam_sketch.api.evaluate import evaluate as evaluate
+    from beam_sketch.api.merge import merge as merge
     from beam_sketch.api.sketch import sketch as sketch
     from beam_sketch.api.sketch_result import Sketch as Sketch
     from beam_sketch.api.sketch_result import load as load
@@ -20,9 +21,11 @@ if TYPE_CHECKING:
     from beam_sketch.transforms.compute_row_norms import ComputeRowNorms as ComputeRowNorms
     from beam_sketch.transforms.convert import ToBlocks as ToBlocks
     from beam_sketch.transforms.convert import ToEntries as ToEntries
+    from beam_sketch.transforms.merge_sketches import MergeSketches as MergeSketches
     from beam_sketch.transforms.read_matrix import ReadMatrix as ReadMatrix
     from beam_sketch.transforms.reservoir_combine_fn import ReservoirCombineFn as ReservoirCombineFn
     from beam_sketch.transforms.sketch_matrix import SketchMatrix as SketchMatrix
+    from beam_sketch.transforms.sketch_per_key import SketchPerKey as SketchPerKey
     from beam_sketch.transforms.write_sketch import WriteSketch as WriteSketch
 
 # Each name loads on first use: Beam takes over a second to import, and `load` needs none of it.
@@ -30,18 +33,21 @@ _HOMES = {
     "Block": "core.blocks",
     "ComputeRowNorms": "transforms.compute_row_norms",
     "DataError": "core.errors",
+    "MergeSketches": "transforms.merge_sketches",
     "OptionError": "core.errors",
     "ReadMatrix": "transforms.read_matrix",
     "ReservoirCombineFn": "transforms.reservoir_combine_fn",
     "Sketch": "api.sketch_result",
     "SketchMatrix": "transforms.sketch_matrix",
     "SketchPart": "sampling.sketch_part",
+    "SketchPerKey": "transforms.sketch_per_key",
     "ToBlocks": "transforms.convert",
     "ToEntries": "transforms.convert",
     "WriteSketch": "transforms.write_sketch",
     "compare": "api.compare",
     "evaluate": "api.evaluate",
     "load": "api.sketch_result",
+    "merge": "api.merge",
     "sample_stream": "sampling.stream_sampler",
     "sketch": "api.sketch",
     "stats": "api.stats",

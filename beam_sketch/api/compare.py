@@ -20,9 +20,10 @@ from beam_sketch.files import filesystem
 from beam_sketch.quality.evaluation import check_count
 from beam_sketch.quality.statistics import check_error
 from beam_sketch.readers.split_planning import plan_splits
+from beam_sketch.report.budget_search import search_budgets
 from beam_sketch.report.curves import Result, recommend
 from beam_sketch.sampling.methods import METHODS
-from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions, parse_budget
+from beam_sketch.sampling.sketch_options import MAX_SAMPLES, MethodName, SketchOptions, parse_budget
 from beam_sketch.tables.read_options import ReadOptions
 
 DEFAULT_BUDGETS = ("1%", "2%", "5%", "10%", "20%", "50%")
@@ -54,10 +55,12 @@ def _check_output(path: str) -> None:
         )
 
 
-def _results(sweep: Sweep, methods: list[str], budgets: list[int], seeds: int) -> Iterator[Result]:
+def _results(
+    sweep: Sweep, methods: list[str], budgets: list[int], seeds: int, compact: bool, shrink: bool
+) -> Iterator[Result]:
     for method, samples, seed in itertools.product(methods, budgets, range(seeds)):
-        options = SketchOptions.checked(samples, method=method, seed=seed)
-        yield from sweep.measure(options, (None, "auto") if _can_shrink(method) else (None,))
+        options = SketchOptions.checked(samples, method=method, seed=seed, compact=compact)
+        yield from sweep.measure(options, (None, "auto")[: 1 + (shrink and _can_shrink(method))])
 
 
 def _can_shrink(method: str) -> bool:
@@ -80,23 +83,32 @@ def _with_progress(results: Iterator[Result], total: int) -> Iterator[Result]:
 def _input_flags(options: ReadOptions) -> Iterator[str]:
     for name, value in dataclasses.asdict(options).items():
         flag = "--" + name.replace("_", "-")
-        if value is True:
-            yield flag
-        elif name == "header" and value is False:
-            yield "--no-header"
-        elif value:
+        if name == "exclude" or value == getattr(ReadOptions, name):
+            continue
+        if isinstance(value, bool):
+            yield flag if value else flag.replace("--", "--no-")
+        else:
             text = ",".join(value) if isinstance(value, tuple) else value
             yield f"{flag}={'tab' if text == chr(9) else text}"
 
 
-def _command(paths: list[str] | None, options: ReadOptions, choice: Result, summed: bool) -> str:
-    method, samples = choice["method"], choice["samples"]
+def _command(
+    paths: list[str] | None, options: ReadOptions, choice: Result, settings: dict[str, Any]
+) -> list[str]:
+    """In pieces that a line must not break: a flag goes with its value."""
+    given = {"method": choice["method"]} | {name: one for name, one in settings.items() if one}
     if paths is None:
-        more = ", sum_duplicates=True" if summed else ""
-        return f'beam_sketch.sketch(A, {samples}, method="{method}"{more})'
+        given |= {"columns": options.columns} if options.columns else {}
+        spelled = (f'{k}="{v}"' if isinstance(v, str) else f"{k}={v}" for k, v in given.items())
+        *first, last = "beam_sketch.sketch(A", str(choice["samples"]), *spelled
+        return [*(f"{piece}," for piece in first), f"{last})"]
     inputs = [f"./{path}" if path.startswith("-") else path for path in paths]
-    flags = ["-o", "sketch", "--samples", str(samples), "--method", method, *_input_flags(options)]
-    return shlex.join(["beam-sketch", "sketch", *inputs, *flags, *["--sum-duplicates"] * summed])
+    flags = [
+        f"--{name.replace('_', '-')}" + ("" if value is True else f" {value}")
+        for name, value in {"samples": choice["samples"], **given}.items()
+    ]
+    reading = map(shlex.quote, _input_flags(options))
+    return ["beam-sketch sketch", *map(shlex.quote, inputs), "-o sketch", *flags, *reading]
 
 
 def compare(
@@ -104,10 +116,11 @@ def compare(
     output: str | os.PathLike[str] | None = None,
     *,
     samples: str | Sequence[int | float | str] = DEFAULT_BUDGETS,
-    methods: str | Sequence[str] | None = None,
+    methods: str | Sequence[MethodName] | None = None,
     seeds: int = 3,
     rank: int = DEFAULT_RANK,
     error: float = 0.2,
+    compact: bool = False,
     progress: bool = False,
     **read_options: Any,
 ) -> dict[str, Any]:
@@ -121,6 +134,7 @@ def compare(
         seeds: how many sketches for each method and budget.
         rank: how many singular vectors the captures use.
         error: the ‖A − B‖₂ / ‖A‖₂ that the recommendation aims for.
+        compact: as for `SketchMatrix`.
         progress: show it on standard error.
     """
     names, error = _checked_methods(methods), check_error(error)
@@ -134,24 +148,33 @@ def compare(
     sweep = Sweep(sources, rank)
     counts = (b * sweep.stats["entries"] if isinstance(b, Fraction) else b for b in wanted)
     budgets = sorted({min(max(round(count), 1), MAX_SAMPLES) for count in counts})
-    measuring = _results(sweep, names, budgets, seeds)
+    measuring = _results(sweep, names, budgets, seeds, compact, shrink=True)
     total = (len(names) + sum(map(_can_shrink, names))) * len(budgets) * seeds
     results = list(_with_progress(measuring, total) if progress else measuring)
 
-    choice = recommend(results, error)
-    choice["command"] = _command(paths, options, choice, bool(sweep.matrix.repeated))
+    def measure(method: str, samples: int) -> list[Result]:
+        if progress:
+            print(f"Trying {method} with {samples:,} samples.", file=sys.stderr, flush=True)
+        return list(_results(sweep, [method], [samples], seeds, compact, shrink=False))
+
+    search = search_budgets(results, error, measure)
+    choice = recommend(results + search, error)
+    settings = {"sum_duplicates": bool(sweep.matrix.repeated), "compact": compact}
+    command = _command(paths, options, choice, settings)
+    choice["command"] = " ".join(command)
     comparison = {
         "stats": sweep.stats,
         "rank": sweep.rank,
         "error": error,
         "results": results,
+        "search": search,
         "recommendation": choice,
     }
     if output is not None:
         from beam_sketch.report.page import render_report
 
         title = "a matrix in memory" if paths is None else ", ".join(paths)
-        page = render_report(title, comparison, sweep.matrix.cells.survey)
+        page = render_report(title, comparison, command, sweep.matrix.cells.survey)
         with filesystem.replacing(os.fspath(output)) as file:
             file.write(page.encode(errors="backslashreplace"))
     return comparison

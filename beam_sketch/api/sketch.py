@@ -1,32 +1,35 @@
 """Sketches a matrix that fits in memory, without Beam."""
 
 import warnings
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
 from beam_sketch.api.sketch_result import Sketch, from_parts
-from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.core.errors import OptionError
+from beam_sketch.quality.refinement import warnings_of
+from beam_sketch.quality.whole_sketch import whole_sketch
 from beam_sketch.sampling.plan import plan_one_pass
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
+from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MethodName, SketchOptions
 from beam_sketch.store.norms_file import load_norms, mismatch_advice
-from beam_sketch.tables.memory_entries import holds_many, sources_of
+from beam_sketch.tables.memory_entries import sources_of
 
 
 def sketch(
     A: Any,
-    samples: int | float | str,
+    samples: int | float | str | None = None,
     *,
-    method: str = "bernstein",
+    error: float | None = None,
+    method: MethodName | None = None,
     delta: float = DEFAULT_DELTA,
     seed: int | None = None,
     replace: bool | None = None,
     trim: float | None = None,
     row_norms: Any = None,
     sum_duplicates: bool = False,
+    compact: bool = False,
+    columns: str | Sequence[str | int] | None = None,
 ) -> Sketch:
-    """Sketches a SciPy or NumPy matrix, or an Arrow table of entries.
+    """Sketches a SciPy or NumPy matrix, a frame, an Arrow table or a list of entries.
 
     The options are those of `SketchMatrix`, and the same seed gives the same sketch.
     """
@@ -39,14 +42,16 @@ def sketch(
         trim=trim,
         has_row_norms=row_norms is not None,
         sum_duplicates=sum_duplicates,
+        error=error,
+        compact=compact,
     )
+    if isinstance(A, Sketch):
+        raise OptionError("A is a sketch already. To make it smaller, use merge([A], samples).")
     norms = None if row_norms is None else load_norms(row_norms)
     plan = None if norms is None else plan_one_pass(options, norms)
-    sources = list(sources_of(A if holds_many(A) else np.asarray(A)))
-    parts = sketch_sources(sources, options, plan)
-    if norms is not None and (advice := mismatch_advice(norms, next(parts[0].blocks()))):
-        warnings.warn(advice, stacklevel=2)
+    parts = whole_sketch(list(sources_of(A, columns)), options, plan)
     result = from_parts(parts)
-    if result.info["identical_records"]:
-        warnings.warn(IDENTICAL_RECORDS_ADVICE, stacklevel=2)
+    mismatch = None if norms is None else mismatch_advice(norms, parts[0].held_block())
+    for advice in filter(None, [mismatch, *warnings_of(result.info)]):
+        warnings.warn(advice, stacklevel=2)
     return result

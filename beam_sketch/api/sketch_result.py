@@ -17,10 +17,14 @@ from beam_sketch.core.cells import number_ids
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.quality.estimate import best_gamma, check_shrink, estimated_error, exact_shares
 from beam_sketch.quality.sampled_entries import SampledEntries
+from beam_sketch.sampling.derived.sum_plan import nonce_of
+from beam_sketch.sampling.derived.thinning import in_parts
 from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.store.manifest import read_manifest, read_part_bytes
+from beam_sketch.store.manifest import facts_in, read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
 from beam_sketch.store.part_encoding import decode_part, part_from_arrow, part_to_arrow
+from beam_sketch.store.sketch_folder import check_destination
+from beam_sketch.store.stored_parts import write_parts
 from beam_sketch.tables.name_lists import NamePair, held_names, name_array
 
 # The longest array that we make for a mere shape: 2 GB of float64.
@@ -28,7 +32,7 @@ _MAX_LENGTH = 1 << 28
 
 
 class Sketch:
-    """A sparse matrix B that stands in for A. `load` and `sketch` make one.
+    """A sparse matrix B that stands in for A. `load`, `sketch` and `merge` make one.
 
     Attributes:
         info: the manifest, as a dict: `method`, `samples`, `seed`, `shape`, `entries` and more.
@@ -40,6 +44,7 @@ class Sketch:
         self.info = info
         self._names = names
         self._table = table
+        self._folder: str | None = None
 
     def __repr__(self) -> str:
         method = self.info["method"] + (", biased" if self.info["biased"] else "")
@@ -79,12 +84,15 @@ class Sketch:
     def estimated_error(self) -> float | None:
         """‖A − B‖₂ / ‖A‖₂, estimated from B alone. It is an estimate, not a bound.
 
-        None for a biased method, and where the sample is too thin to show ‖A‖₂.
+        None for a biased sketch, for a plain sketch of sketches, and where the sample is too
+        thin to show ‖A‖₂.
         """
         return estimated_error([self._whole], self.info)
 
     def to_arrow(self, *, shrink: str | float | None = None) -> pa.Table:
-        """The entries, with their own ids: `row`, `col`, `value`, and `count` or `probability`."""
+        """The entries, with their own ids: `row`, `col`, `value`, and one of `count`,
+        `probability` and `deviation`.
+        """
         table = self._table
         if shrink is not None:
             table = table.set_column(2, "value", pa.array(self._values(shrink)))
@@ -133,6 +141,23 @@ class Sketch:
             left[np.unique(self._positions(0))] = u
             right[:, np.unique(self._positions(1))] = vt
         return left, singular, right
+
+    def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
+        """Stores it as a sketch folder, as `WriteSketch` does.
+
+        Raises:
+            DataError: the folder holds a sketch, and `overwrite` is not set.
+        """
+        if not (folder := os.fspath(path)):
+            raise OptionError("the path is empty. Give a folder, such as out.")
+        check_destination(folder, overwrite)
+        info = facts_in(self.info)
+        if "merged" not in info and (nonce := nonce_of(self.info)):
+            info["nonce"] = nonce  # so that `merge` knows a copy, however it is encoded
+        whole = self._whole.changed(
+            info=info, identical_records=self.info["identical_records"], names=self._names
+        )
+        write_parts(folder, in_parts(whole), overwrite)
 
     def _column(self, name: str) -> NDArray:
         return self._table[name].to_numpy()
@@ -216,4 +241,6 @@ def load(path: str | os.PathLike[str]) -> Sketch:
     folder = os.fspath(path)
     manifest = read_manifest(folder)
     tables = [decode_part(read_part_bytes(folder, part)) for part in manifest["parts"]]
-    return _from_tables(manifest, tables, stored_names(folder, manifest))
+    sketch = _from_tables(manifest, tables, stored_names(folder, manifest))
+    sketch._folder = folder
+    return sketch

@@ -12,7 +12,7 @@ from beam_sketch.core.cells import sum_duplicates
 from beam_sketch.core.errors import DataError
 from beam_sketch.quality.evaluation import closeness, usable_rank
 from beam_sketch.quality.statistics import describe
-from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.quality.whole_sketch import whole_sketch
 from beam_sketch.sampling.sketch_options import SketchOptions
 from beam_sketch.spectral import singular_values
 from beam_sketch.spectral.matrix import Matrix
@@ -56,7 +56,7 @@ class Sweep:
         self, options: SketchOptions, shrinks: Iterable[str | None] = (None,)
     ) -> Iterator[dict[str, Any]]:
         """One sketch, and a result for each way to read it."""
-        parts = sketch_sources([self._cells], options)
+        parts = whole_sketch([self._cells], options)
         sketch, size = from_parts(parts), sum(len(encode_part(part)) for part in parts)
         for shrink in shrinks:
             entries = entries_of(sketch, shrink)

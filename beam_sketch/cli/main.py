@@ -17,6 +17,7 @@ from beam_sketch.cli.commands import (
     evaluate_command,
     export_command,
     info_command,
+    merge_command,
     norms_command,
     preview_command,
     sketch_command,
@@ -31,6 +32,7 @@ from beam_sketch.core.errors import OptionError
 COMMANDS = {
     "preview": preview_command,
     "sketch": sketch_command,
+    "merge": merge_command,
     "norms": norms_command,
     "info": info_command,
     "export": export_command,

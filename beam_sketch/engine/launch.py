@@ -55,7 +55,7 @@ def _is_dataflow(options: views.PipelineOptions) -> bool:
     return "dataflow" in str(options.view_as(views.StandardOptions).runner).lower()
 
 
-def _runs_in_this_process(options: views.PipelineOptions) -> bool:
+def runs_in_this_process(options: views.PipelineOptions) -> bool:
     return bool(
         options.view_as(views.StandardOptions).runner == _LOCAL_RUNNER
         and options.view_as(views.DirectOptions).direct_running_mode == "in_memory"
@@ -85,7 +85,7 @@ def running_pipeline(
         # Any other runner would pass over --dry_run, and run the job.
         pipeline.run() if _is_dataflow(options) else pipeline.to_runner_api()
         return
-    lend = lending_arrays if alone and _runs_in_this_process(options) else contextlib.nullcontext
+    lend = lending_arrays if alone and runs_in_this_process(options) else contextlib.nullcontext
     with lend(), keeping_scratch():
         result = pipeline.run()
     if hasattr(result, "job_id"):

@@ -20,6 +20,7 @@ from beam_sketch.core.hashing import mix
 from beam_sketch.core.kernels import kernel
 from beam_sketch.quality.sampled_entries import Chunk, SampledEntries
 from beam_sketch.quality.shelf import Shelf
+from beam_sketch.sampling.derived.sum_plan import is_of_sketches
 from beam_sketch.sampling.sketch_part import SketchPart
 
 Floats = NDArray[np.float64]
@@ -112,7 +113,7 @@ def why_no_estimate(info: dict[str, Any]) -> str | None:
     """What keeps a sketch from telling its error, whatever its entries."""
     if info["biased"]:
         return "a merged sketch is biased" if "merged" in info else "the method is biased"
-    if info.get("of_sketches"):
+    if is_of_sketches(info):
         return "its input was sketches, whose own errors are lost; `merge` keeps them"
     return None
 

@@ -45,6 +45,8 @@ def _require_own_sketch(matrix: Matrix, info: dict[str, Any]) -> None:
 
 def why_no_bound(matrix: Matrix, info: dict[str, Any]) -> str | None:
     """What keeps the Bernstein inequality from applying to a sketch, if anything does."""
+    if "merged" in info or info.get("compact"):
+        return "the sketch is merged" if "merged" in info else "the values are rounded"
     if info["biased"] or info["method"] not in METHODS:
         return "the method is biased" if info["biased"] else "the method is unknown here"
     if not info["replace"]:

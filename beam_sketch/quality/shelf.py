@@ -11,13 +11,13 @@ from typing import IO, Any, Generic, TypeVar
 
 from beam_sketch.files.scratch import SCRATCH_VARIABLE
 
-SHELF_BYTES = 1 << 28
+SHELF_BYTES = 1 << 27
 
 Item = TypeVar("Item")
 
 
 def _size(item: Any) -> int:
-    return sum(map(_size, item)) if isinstance(item, tuple) else item.nbytes
+    return sum(map(_size, item)) if isinstance(item, tuple) else getattr(item, "nbytes", 0)
 
 
 class Shelf(Generic[Item]):
@@ -52,3 +52,17 @@ class Shelf(Generic[Item]):
 
     def __iter__(self) -> Iterator[Item]:
         return map(self.__getitem__, range(len(self)))
+
+
+def grouped(keyed: Iterable[tuple[int, Item]]) -> Iterator[tuple[int, list[Item]]]:
+    """The items of each key, by rising key. Only one key's are in memory together."""
+    places: dict[int, list[int]] = {}
+
+    def noted() -> Iterator[Item]:
+        for number, (key, item) in enumerate(keyed):
+            places.setdefault(key, []).append(number)
+            yield item
+
+    shelf = Shelf(noted())
+    for key in sorted(places):
+        yield key, [shelf[number] for number in places[key]]

@@ -3,8 +3,14 @@
 from typing import Any
 
 from beam_sketch.quality.statistics import DATA_MATRIX_CONSTANT
-from beam_sketch.report.curves import label_of, points_of
+from beam_sketch.report.curves import Point, label_of, points_of
 from beam_sketch.sampling.methods import METHODS
+
+_TOP_BIAS = (
+    "Its bias means that it keeps the largest entries as they are and always loses the others: "
+    "totals of counts come out too low, light rows and columns vanish, the errors of merged "
+    "sketches pile up and do not cancel, and the sketch cannot tell its own error."
+)
 
 
 def figure(number: float | None) -> str:
@@ -60,28 +66,67 @@ def conclusion(stats: dict[str, Any]) -> str:
     )
 
 
-def advice(comparison: dict[str, Any]) -> str:
-    """The recommendation of a sweep, and what a biased sketch of no more bytes achieved."""
+def advice(comparison: dict[str, Any]) -> list[str]:
+    """Paragraphs: the recommendation of a sweep, and whether a biased sketch would do better."""
     choice, error = comparison["recommendation"], comparison["error"]
-    points = points_of(comparison["results"])
     biased = METHODS[choice["method"]].biased
     kind = "sketch" if biased else "unbiased sketch"
+    share = choice["samples"] / comparison["stats"]["entries"]
     text = (
-        f"Use {choice['method']}{' (biased)' * biased} with {choice['samples']:,} samples: "
-        f"{choice['bytes']:,} bytes, for a spectral error of {choice['spectral_error']:.3g}. "
+        f"Use {choice['method']}{' (biased)' * biased} with {choice['samples']:,} samples "
+        f"({100 * share:.3g}% of the entries): {choice['bytes']:,} bytes, for a spectral error of "
+        f"{choice['spectral_error']:.3g}. "
     )
     if choice["meets_error"]:
-        text += f"It is the smallest {kind} here that met an error of {error:g} with every seed."
+        text += f"It is the smallest {kind} found that met an error of {error:g} with every seed."
     else:
         text += (
             f"No {kind} here met an error of {error:g} with every seed, and this came closest. "
             "Try larger budgets."
         )
-    rivals = [p for p in points if p["biased"] and round(p.median("bytes")) <= choice["bytes"]]
-    rival = min(rivals, key=lambda point: point.median("spectral_error"), default=None)
-    if rival and rival.median("spectral_error") < 0.9 * choice["spectral_error"]:
-        text += (
-            f" If bias does no harm: in no more bytes, {label_of(rival)} reached "
-            f"{rival.median('spectral_error'):.3g} with {rival['samples']:,} samples."
+    if biased:
+        return [text, _TOP_BIAS] if choice["method"] == "top" else [text]
+    points = points_of(comparison["results"] + comparison["search"])
+    return [text, *_on_top(points, choice, error), *_on_other_biases(points, choice)]
+
+
+def _closest(points: list[Point], choice: dict[str, Any]) -> Point | None:
+    """The best of them in no more bytes than the choice, if it is clearly better."""
+    small = [point for point in points if round(point.median("bytes")) <= choice["bytes"]]
+    best = min(small, key=lambda point: point.median("spectral_error"), default=None)
+    is_better = best and best.median("spectral_error") < 0.9 * choice["spectral_error"]
+    return best if is_better else None
+
+
+def _on_top(points: list[Point], choice: dict[str, Any], error: float) -> list[str]:
+    points = [point for point in points if point["method"] == "top"]
+    meeting = (point for point in points if point.span("spectral_error")[1] <= error)
+    met = min(meeting, key=lambda point: point.median("bytes"), default=None)
+    if met and met.median("bytes") < 0.95 * choice["bytes"]:
+        found = (
+            f"it met {error:g} with {met['samples']:,} samples, in "
+            f"{met.median('bytes') / choice['bytes']:.0%} of the bytes"
         )
-    return text
+    elif best := _closest(points, choice):
+        found = (
+            f"in no more bytes it reached {best.median('spectral_error'):.3g}, with "
+            f"{best['samples']:,} samples"
+        )
+    elif met:
+        return [
+            f"Keeping the largest entries (top, biased) is no clear gain: it met {error:g} in "
+            f"{met.median('bytes') / choice['bytes']:.2g} times the bytes."
+        ]
+    else:
+        return [f"Keeping the largest entries (top, biased) met {error:g} at no budget here."]
+    return [f"If bias does no harm, top would do better: {found}. {_TOP_BIAS}"]
+
+
+def _on_other_biases(points: list[Point], choice: dict[str, Any]) -> list[str]:
+    best = _closest([p for p in points if p["biased"] and p["method"] != "top"], choice)
+    if best is None:
+        return []
+    return [
+        f"In no more bytes, {label_of(best)} reached {best.median('spectral_error'):.3g} with "
+        f"{best['samples']:,} samples."
+    ]

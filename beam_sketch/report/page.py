@@ -33,6 +33,7 @@ def _figure(heading: str, caption: str, svg: str) -> str:
 
 def _sweep_figures(comparison: dict[str, Any]) -> str:
     curves, rank = curves_of(comparison["results"]), comparison["rank"]
+    choice, error = comparison["recommendation"], comparison["error"]
     capture = (
         f"How much of A lies along the sketch's top {rank} {{}} singular vectors, against A's own."
         " Higher is better."
@@ -48,7 +49,11 @@ def _sweep_figures(comparison: dict[str, Any]) -> str:
     figures = ""
     for x, y, heading, caption in shown:
         axes = plots.new_axes()
-        plots.draw_curves(axes, curves, x, y)
+        if y == "spectral_error":
+            plots.draw_curves(axes, curves, x, y, [(choice[x], choice[y]), (choice[x], error)])
+            plots.draw_target(axes, error, choice[x], choice[y])
+        else:
+            plots.draw_curves(axes, curves, x, y)
         figures += _figure(heading, caption, plots.as_svg(axes))
     return figures
 
@@ -61,8 +66,17 @@ def _rho_figure(comparison: dict[str, Any], survey: Survey) -> str:
     return _figure("How bernstein weighs the rows", caption, plots.as_svg(axes))
 
 
-def render_report(title: str, comparison: dict[str, Any], survey: Survey) -> str:
-    stats, points = comparison["stats"], points_of(comparison["results"])
+def _unbroken(piece: str) -> str:
+    """A browser would break a line at any hyphen. Only a path too long for one may break."""
+    kind = "flag" if piece.startswith(("-", "'-")) else "word"
+    return f'<span class="{kind}">{escape(piece)}</span>'
+
+
+def render_report(
+    title: str, comparison: dict[str, Any], command: list[str], survey: Survey
+) -> str:
+    stats, points = comparison["stats"], points_of(comparison["results"] + comparison["search"])
+    first, *others = (f"<p>{escape(text)}</p>" for text in figure_wording.advice(comparison))
     seeds = len(points[0].results)
     with matplotlib.style.context("default"):  # a user's settings may ask for LaTeX
         sweep, rho = _sweep_figures(comparison), _rho_figure(comparison, survey)
@@ -88,14 +102,15 @@ def render_report(title: str, comparison: dict[str, Any], survey: Survey) -> str
 <p class="input">{escape(title)}</p>
 <section class="advice">
 <h2>Recommendation</h2>
-<p>{escape(figure_wording.advice(comparison))}</p>
-<pre>{escape(comparison["recommendation"]["command"])}</pre>
+{first}
+<pre>{" ".join(map(_unbroken, command))}</pre>
+{"".join(others)}
 </section>
 <h2>Accuracy</h2>
 <p>A is the matrix and B a sketch. A line is the median over {seeds} seed{"s" * (seeds > 1)},
 and its band runs from the least to the largest. A biased sketch does not average out to A;
 <code>top</code> keeps the largest entries, and <i>shrunk</i> is read with
-<code>--shrink auto</code>.</p>
+<code class="flag">--shrink auto</code>.</p>
 <div class="pairs">
 {sweep}</div>
 <h2>The matrix</h2>

@@ -57,11 +57,18 @@ def _log_axes(axes: Axes, x: Sequence[float], y: Sequence[float] | None) -> None
     axes.spines[["top", "right"]].set_visible(False)
 
 
-def draw_curves(axes: Axes, curves: dict[str, list[Point]], x: str, y: str) -> None:
+def draw_curves(
+    axes: Axes,
+    curves: dict[str, list[Point]],
+    x: str,
+    y: str,
+    in_view: Sequence[tuple[float, float]] = (),
+) -> None:
     """Medians over the seeds, in a band from the least to the largest. Biased ones are dashed."""
     points = [point for curve in curves.values() for point in curve]
-    heights = [end for point in points for end in point.span(y)]
-    _log_axes(axes, [p.median(x) for p in points], heights if y == "spectral_error" else None)
+    heights = [end for point in points for end in point.span(y)] + [at[1] for at in in_view]
+    widths = [point.median(x) for point in points] + [at[0] for at in in_view]
+    _log_axes(axes, widths, heights if y == "spectral_error" else None)
     seen: set[str] = set()
     for label, curve in curves.items():
         method = curve[0]["method"]
@@ -83,6 +90,13 @@ def draw_curves(axes: Axes, curves: dict[str, list[Point]], x: str, y: str) -> N
         )
         seen.add(method)
     axes.set(xlabel=_AXIS_NAMES[x], ylabel=_AXIS_NAMES[y])
+
+
+def draw_target(axes: Axes, error: float, x: float, y: float) -> None:
+    """The error that was asked for, and the recommended sketch."""
+    axes.axhline(error, color="#b00020", linewidth=1, label=f"target: {error:g}", zorder=4)
+    style: Any = {"markersize": 12, "markerfacecolor": "#ffd84d", "markeredgecolor": "black"}
+    axes.plot([x], [y], "*", label="recommended", zorder=5, **style)
 
 
 def draw_rho(axes: Axes, survey: Survey, budgets: Sequence[int]) -> None:

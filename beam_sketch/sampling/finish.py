@@ -113,6 +113,7 @@ def _describe(terms: Terms, summary: Summary) -> dict[str, Any]:
         "input_fingerprint": f"{summary.fingerprint:016x}",
         "skipped_records": summary.skipped,
         "window": None,
+        **options.facts(),
     }
 
 

@@ -10,7 +10,7 @@ import secrets
 from dataclasses import dataclass
 from decimal import Decimal
 from fractions import Fraction
-from typing import Any
+from typing import Any, Literal
 
 from beam_sketch.core.errors import OptionError
 from beam_sketch.sampling.methods import METHODS, Method, Tuning
@@ -18,6 +18,10 @@ from beam_sketch.sampling.methods import METHODS, Method, Tuning
 MAX_SAMPLES = 2_000_000_000
 DEFAULT_DELTA = 0.1
 DEFAULT_TRIM = 0.1
+# The samples that are drawn before a sketch is cut to an error, unless a number is given.
+DEFAULT_CAP = 10_000_000
+
+MethodName = Literal["bernstein", "balanced", "row-l1", "l1", "l2", "l2-trim", "top"]
 
 _BUDGET = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?\s*([kmgb%]?)")
 _MULTIPLES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "b": 10**9}
@@ -63,6 +67,27 @@ def check_seed(seed: object) -> int | None:
     return int(seed)
 
 
+def _checked_error(error: Any, method: str, replace: bool | None) -> float | None:
+    if error is None:
+        return None
+    if not _is_number(error) or not 0 < error < 1:
+        raise OptionError(
+            f"error is a share of the matrix's spectral norm: give a number between 0 and 1, "
+            f"such as 0.2, not {error!r}."
+        )
+    if METHODS[method].biased:
+        raise OptionError(
+            f"method {method} is biased, so its error cannot be told from the sketch. "
+            "Give samples in place of error, or choose another method."
+        )
+    if replace:
+        raise OptionError(
+            "a sketch is cut to an error without replacement. Leave out --with-replacement "
+            "(replace=True), or give samples in place of error."
+        )
+    return float(error)
+
+
 @dataclass(frozen=True)
 class SketchOptions:
     """Build it with `checked`.
@@ -71,6 +96,8 @@ class SketchOptions:
         budget: see `parse_budget`.
         entropy: the seed or, without one, a number drawn here. Steps after the last shuffle
             take their randomness from it, so that a retry repeats them.
+        error, compact: what is done to the sample once it is drawn. With `error`, `budget` is
+            the cap.
     """
 
     budget: int | Fraction
@@ -82,20 +109,35 @@ class SketchOptions:
     has_row_norms: bool
     sum_duplicates: bool
     entropy: int
+    error: float | None = None
+    compact: bool = False
+    normalize: str | None = None
 
     @classmethod
     def checked(
         cls,
         samples: object,
         *,
-        method: str = "bernstein",
+        method: str | None = None,
         delta: float = DEFAULT_DELTA,
         seed: int | None = None,
         replace: bool | None = None,
         trim: float | None = None,
         has_row_norms: bool = False,
         sum_duplicates: bool = False,
+        error: float | None = None,
+        compact: bool = False,
+        normalize: str | None = None,
+        default_cap: int = DEFAULT_CAP,
     ) -> SketchOptions:
+        if samples is None and error is None:
+            raise OptionError(
+                "say how large the sketch is to be. Give --samples (samples=), a whole number or "
+                "a share such as 5%, or the error that you can bear, such as --error 0.2 "
+                "(error=0.2)."
+            )
+        if method is None:
+            method = "bernstein" if error is None or has_row_norms else "balanced"
         if not isinstance(method, str) or method not in METHODS:
             raise OptionError(f"unknown method {method!r}. Choose from {', '.join(METHODS)}.")
         rule = METHODS[method]
@@ -112,9 +154,13 @@ class SketchOptions:
         if has_row_norms and not rule.takes_row_norms:
             takers = " and ".join(name for name, row in METHODS.items() if row.takes_row_norms)
             raise OptionError(f"row norms go only with the methods {takers}, not with {method}.")
+        if (error := _checked_error(error, method, replace)) is not None:
+            replace = False
+        if compact not in (True, False):
+            raise OptionError(f"compact must be True or False, not {compact!r}.")
         seed = check_seed(seed)
         options = cls(
-            budget=parse_budget(samples),
+            budget=default_cap if samples is None else parse_budget(samples),
             method=method,
             delta=float(delta),
             seed=seed,
@@ -123,6 +169,9 @@ class SketchOptions:
             has_row_norms=has_row_norms,
             sum_duplicates=bool(sum_duplicates),
             entropy=_new_entropy() if seed is None else seed,
+            error=error,
+            compact=bool(compact),
+            normalize=normalize,
         )
         if isinstance(options.budget, Fraction) and not options.two_pass:
             raise OptionError(
@@ -155,8 +204,21 @@ class SketchOptions:
             "trim": self.trim,
             "row_norms": self.has_row_norms,
             "sum_duplicates": self.sum_duplicates,
+            "error": self.error,
+            "compact": self.compact or None,
+            "normalize": self.normalize,
         }
         return {name: value for name, value in shown.items() if value is not None}
+
+    def facts(self) -> dict[str, Any]:
+        """For the manifest, where they apply. `nonce` tells sketches without a seed apart."""
+        nonce = None if self.seed is not None else f"{self.entropy:016x}"
+        facts = {"normalize": self.normalize, "nonce": nonce}
+        return {name: fact for name, fact in facts.items() if fact is not None}
+
+    @property
+    def refines(self) -> bool:
+        return self.error is not None or self.compact
 
     def tuning(self, records: int) -> Tuning:
         """The settings for a matrix of this many records."""

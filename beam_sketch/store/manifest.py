@@ -9,7 +9,9 @@ from beam_sketch.core.errors import DataError, MissingFileError
 from beam_sketch.files import filesystem
 
 MANIFEST = "_sketch.json"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
+# A sketch with none of these is written as version 1, which older releases read.
+_NEW_IN_VERSION_2 = {"merged", "compact"}
 # The name holds the start of the checksum, so a new part never takes the place of an old one.
 PART_NAME = re.compile(r"part-\d{5}-(?P<digest>[0-9a-f]{16})\.parquet")
 
@@ -31,13 +33,19 @@ def build_manifest(
     info: dict[str, Any], parts: list[dict[str, Any]], identical_records: int
 ) -> dict[str, Any]:
     manifest = {
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if _NEW_IN_VERSION_2 & info.keys() else 1,
         **info,
         "entries": sum(part["entries"] for part in parts),
         "identical_records": identical_records,
         "parts": parts,
     }
     return {**manifest, "checksum": _own_checksum(manifest)}
+
+
+def facts_in(manifest: dict[str, Any]) -> dict[str, Any]:
+    """The `info` that `build_manifest` was given."""
+    added = {"format_version", "entries", "identical_records", "parts", "checksum", "names"}
+    return {key: fact for key, fact in manifest.items() if key not in added}
 
 
 def read_manifest(folder: str) -> dict[str, Any]:
@@ -74,7 +82,10 @@ def _why_no_sketch(folder: str) -> str:
     inner = [name for name in filesystem.names_under(folder, depth=2) if name.endswith(MANIFEST)]
     if inner:
         example = filesystem.join(folder, inner[0].split("/")[0])
-        return f"{folder} is no sketch itself, but holds {len(inner)}. Give one, such as {example}."
+        return (
+            f"{folder} is no sketch itself, but holds {len(inner)}. Give one, such as {example}, "
+            "or add them up with `beam-sketch merge`."
+        )
     return (
         f"no sketch in {folder}: there is no {MANIFEST}. Check the path, and that the job that "
         "writes it has finished."

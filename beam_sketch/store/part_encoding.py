@@ -52,5 +52,7 @@ def encode_part(part: SketchPart) -> bytes:
     return sink.getvalue().to_pybytes()
 
 
-def decode_part(data: bytes) -> pa.Table:
-    return pq.ParquetFile(pa.BufferReader(data)).read()
+def decode_part(data: bytes, *, coded: bool = False) -> pa.Table:
+    """With `coded`, text ids stay the dictionaries that they are stored as."""
+    file = pq.ParquetFile(pa.BufferReader(data), read_dictionary=["row", "col"] if coded else None)
+    return file.read()

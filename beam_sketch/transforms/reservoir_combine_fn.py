@@ -2,22 +2,31 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import apache_beam as beam
 
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine.steps.merging import BATCH_RECORDS, Accumulator, MergeReservoirsFn
+from beam_sketch.engine.steps.panes import MAX_PANE_SAMPLES
+from beam_sketch.engine.steps.refining import reported
+from beam_sketch.quality.refinement import refined
 from beam_sketch.sampling.finish import finish
 from beam_sketch.sampling.methods import METHODS
 from beam_sketch.sampling.plan import plan_one_pass
 from beam_sketch.sampling.reservoir import Reservoir
 from beam_sketch.sampling.sampler import Sampler
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
+from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MethodName, SketchOptions
 from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.norms_file import load_norms
-from beam_sketch.tables.memory_entries import as_triple, blocks_from_triples, holds_many, pieces_of
+from beam_sketch.tables.memory_entries import (
+    as_triple,
+    blocks_from_triples,
+    checked_columns,
+    holds_many,
+    pieces_of,
+)
 
 
 @beam.typehints.with_output_types(SketchPart)
@@ -31,18 +40,21 @@ class ReservoirCombineFn(MergeReservoirsFn):
         method: `l1`, `l2` or `top`; with `row_norms`, `bernstein` or `row-l1`. The default is
             `bernstein` with row norms and `l1` without.
         row_norms: a path or a mapping, read when the graph is built.
-        samples, delta, seed, replace: as for `SketchMatrix`.
+        samples, error, delta, seed, replace, compact, columns: as for `SketchMatrix`.
     """
 
     def __init__(
         self,
-        samples: int | float | str,
+        samples: int | float | str | None = None,
         *,
-        method: str | None = None,
+        error: float | None = None,
+        method: MethodName | None = None,
         delta: float = DEFAULT_DELTA,
         seed: int | None = None,
         replace: bool | None = None,
         row_norms: Any = None,
+        compact: bool = False,
+        columns: str | Sequence[str | int] | None = None,
     ) -> None:
         super().__init__()
         options = SketchOptions.checked(
@@ -52,7 +64,11 @@ class ReservoirCombineFn(MergeReservoirsFn):
             seed=seed,
             replace=replace,
             has_row_norms=row_norms is not None,
+            error=error,
+            compact=compact,
+            default_cap=MAX_PANE_SAMPLES,
         )
+        self._columns = checked_columns(columns)
         if options.two_pass:
             one_pass = ", ".join(name for name, rule in METHODS.items() if rule.needs is None)
             raise OptionError(
@@ -66,13 +82,14 @@ class ReservoirCombineFn(MergeReservoirsFn):
         if isinstance(element, Reservoir):
             return super().add_input(accumulator, element)
         if holds_many(element):
-            return self._sampled(accumulator, pieces_of(element))
-        accumulator.triples.append(as_triple(element))
+            return self._sampled(accumulator, pieces_of(element, self._columns))
+        accumulator.triples.append(as_triple(element, self._columns))
         return self._flushed(accumulator, BATCH_RECORDS)
 
     def extract_output(self, accumulator: Accumulator) -> SketchPart:
         reservoir = super().extract_output(accumulator)
-        (part,) = finish(Reservoir(self._plan.terms) if reservoir is None else reservoir)
+        drawn = finish(Reservoir(self._plan.terms) if reservoir is None else reservoir)
+        (part,) = reported(refined(drawn, self._plan.terms.options))
         return part
 
     def display_data(self) -> dict[str, Any]:

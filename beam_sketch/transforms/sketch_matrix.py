@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import dataclasses
+from collections.abc import Sequence
 from typing import Any
 
 import apache_beam as beam
@@ -20,6 +22,7 @@ from beam_sketch.engine.steps.panes import (
     SketchGatheredPanes,
     load_counted,
 )
+from beam_sketch.engine.steps.refining import Refine
 from beam_sketch.engine.steps.second_pass import SampleEntries
 from beam_sketch.engine.steps.window_plans import (
     FitAsSideInput,
@@ -27,10 +30,12 @@ from beam_sketch.engine.steps.window_plans import (
     WorkersPlan,
     joins_plans,
 )
+from beam_sketch.sampling.derived.sum_plan import of_sketches
 from beam_sketch.sampling.plan import plan_without_norms
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
+from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MethodName, SketchOptions
 from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.norms_file import given_norms
+from beam_sketch.tables.memory_entries import checked_columns
 
 
 @beam.typehints.with_output_types(SketchPart)
@@ -41,8 +46,10 @@ class SketchMatrix(beam.PTransform):
 
     Args:
         samples: the budget: a number, text such as "2M", or, for a method with a first pass,
-            a share of the entries such as "5%".
+            a share of the entries such as "5%". With `error` it is the cap, by default 10 million.
+        error: cut the sketch to the least size whose estimated ‖A − B‖₂ / ‖A‖₂ is within this.
         method: `bernstein`, `balanced`, `row-l1`, `l1`, `l2`, or the biased `l2-trim` and `top`.
+            The default is `bernstein`, and with `error` `balanced`.
         delta: the failure probability δ in Bernstein's ρ.
         seed: makes the sketch a function of the entries alone, whatever their order, format or
             runner. Without one, every record draws afresh.
@@ -52,19 +59,24 @@ class SketchMatrix(beam.PTransform):
             first pass: a path, a mapping, an array, or a PCollection of `(row, norm)` pairs.
             Only ratios matter, and wrong norms leave the sketch unbiased.
         sum_duplicates: first add up the records of each cell, which shuffles the whole matrix.
+        compact: round the values at random to a few bits, which adds no bias and little noise.
+        columns: the names, or positions from 1, of the row, column and value of a table or record.
     """
 
     def __init__(
         self,
-        samples: int | float | str,
+        samples: int | float | str | None = None,
         *,
-        method: str = "bernstein",
+        error: float | None = None,
+        method: MethodName | None = None,
         delta: float = DEFAULT_DELTA,
         seed: int | None = None,
         replace: bool | None = None,
         trim: float | None = None,
         row_norms: Any = None,
         sum_duplicates: bool = False,
+        compact: bool = False,
+        columns: str | Sequence[str | int] | None = None,
     ) -> None:
         super().__init__()
         self._options = SketchOptions.checked(
@@ -76,16 +88,28 @@ class SketchMatrix(beam.PTransform):
             trim=trim,
             has_row_norms=row_norms is not None,
             sum_duplicates=sum_duplicates,
+            error=error,
+            compact=compact,
         )
+        self._has_cap, self._columns = samples is not None, checked_columns(columns)
         is_ready = row_norms is None or isinstance(row_norms, beam.PCollection)
         self._row_norms = row_norms if is_ready else given_norms(row_norms)
 
     def expand(self, entries: beam.PCollection) -> beam.PCollection:
         windows.refuse_endless_window(entries, "SketchMatrix")
-        options = self._options.for_one_use()
-        sources = read = entries | ToSources()
-        if not windows.is_settled(entries):
-            return self._sketch_panes(sources, options)
+        options = self._options_for(entries)
+        sources = entries | ToSources(self._columns)
+        if windows.is_settled(entries):
+            parts = self._sketch_windows(sources, options) | RecordInput(sources)
+        else:
+            parts = self._sketch_panes(sources, options)
+        if entries.element_type is SketchPart:
+            parts |= "OfSketches" >> beam.Map(of_sketches)
+        return parts | Refine(options) if options.refines else parts
+
+    def _sketch_windows(
+        self, sources: beam.PCollection, options: SketchOptions
+    ) -> beam.PCollection:
         if options.sum_duplicates:
             sources |= SumDuplicates()
 
@@ -99,8 +123,13 @@ class SketchMatrix(beam.PTransform):
         default = plan_without_norms(options, sharded=True)
         reservoirs = sources | SampleEntries(default, rho)
         # B is the mean of the samples, each A_ij / p_ij.
-        parts = reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
-        return parts | RecordInput(read)
+        return reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
+
+    def _options_for(self, entries: beam.PCollection) -> SketchOptions:
+        options = self._options.for_one_use()
+        if self._has_cap or windows.is_settled(entries):
+            return options
+        return dataclasses.replace(options, budget=MAX_PANE_SAMPLES)
 
     def _given_rho(
         self, sources: beam.PCollection, options: SketchOptions, sharded: bool

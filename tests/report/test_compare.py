@@ -11,7 +11,9 @@ import pytest
 import beam_sketch as bs
 from beam_sketch.api import sweep
 from beam_sketch.report.curves import recommend
+from beam_sketch.report.figure_wording import advice
 from tests.quality import dense
+from tests.quality.test_estimate import counts, true_error
 from tests.support import as_triples, random_matrix
 
 A = random_matrix()
@@ -64,12 +66,40 @@ def test_the_page_and_its_command(cli):
     assert not re.search(r"url\((?!#)|@import", Path("report.html").read_text(encoding="utf-8"))
     assert name in page.text and choice["command"] in page.text and "top (biased)" in page.text
 
+    flags = re.findall(r'<span class="flag">(.*?)<', Path("report.html").read_text("utf-8"))
+    assert {"--method bernstein", "--no-header", "--sum-duplicates"} < set(flags)
+
     assert cli(*shlex.split(choice["command"])[1:], "--seed", 0).status == 0
     info = bs.load("sketch").info
     assert (info["shape"], info["sum_duplicates"]) == (list(A.shape), True)
     same = ("method", "samples", "seed")
-    (result,) = (r for r in comparison["results"] if all(r[key] == info[key] for key in same))
+    (result,) = (
+        r
+        for r in comparison["results"] + comparison["search"]
+        if all(r[key] == info[key] for key in same)
+    )
     assert result["bytes"] == info["parts"][0]["bytes"]
+
+
+@pytest.mark.parametrize("samples", [["10%", "90%"], ["90%"]])
+def test_the_recommended_budget_just_meets_the_error(samples, tmp_path):
+    matrix = counts(60, 300)
+    page = tmp_path / "r.html"
+    comparison = bs.compare(matrix, page, samples=samples, methods="balanced", seeds=2, rank=2)
+    choice = comparison["recommendation"]
+    sketches = [bs.sketch(matrix, choice["samples"], method="balanced", seed=n) for n in (0, 1)]
+    assert 0.18 < max(true_error(matrix, sketch.to_scipy()) for sketch in sketches) <= 0.201
+    assert Page(page).text.count("target: 0.2") == 2
+
+
+def test_top_is_named_with_its_bias_only_where_it_does_better():
+    sweeping = {"samples": "2%,20%,60%", "methods": "balanced", "seeds": 1, "rank": 1}
+    signed = np.random.default_rng(0).standard_normal((40, 100))
+    better, worse = (
+        " ".join(advice(bs.compare(one, **sweeping))) for one in (signed, counts(200, 900) + 5)
+    )
+    assert "top would do better" in better and "always loses the others" in better
+    assert "top would do better" not in worse and "Keeping the largest entries" in worse
 
 
 def test_a_page_for_one_entry(tmp_path):

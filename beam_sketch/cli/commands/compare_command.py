@@ -32,6 +32,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--error", type=float, metavar="E", help="what the recommendation aims for (default 0.2)"
     )
+    parser.add_argument("--compact", action="store_true", help="measure compact sketches")
     add_rank_argument(parser)
     add_json_argument(parser)
 
@@ -42,11 +43,14 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch import compare
     from beam_sketch.report.figure_wording import advice
 
-    names = ("samples", "methods", "seeds", "error", "rank")
+    names = ("samples", "methods", "seeds", "error", "rank", "compact")
     given = {name: value for name in names if (value := getattr(args, name)) is not None}
     comparison = compare(args.inputs, args.output, progress=True, **given, **read_keywords(args))
     if args.json:
         print(json.dumps(comparison, indent=2))
         return
-    print(textwrap.fill(advice(comparison), 100))
-    print(f"\n  {comparison['recommendation']['command']}\n\nWrote {args.output}.")
+    first, *others = (
+        textwrap.fill(text, 100, break_on_hyphens=False) for text in advice(comparison)
+    )
+    command = f"  {comparison['recommendation']['command']}"
+    print(first, command, *others, f"Wrote {args.output}.", sep="\n\n")

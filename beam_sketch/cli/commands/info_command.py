@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import argparse
 import json
+from typing import Any
 
 from beam_sketch.cli.phrases import describe_shape, describe_size, method_name
 
@@ -13,34 +14,58 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="the manifest and estimated_error")
 
 
-def execute(args: argparse.Namespace) -> None:
-    from beam_sketch import load
+def _method(info: dict[str, Any]) -> str:
+    if merged := info.get("merged"):
+        methods = ", ".join(map(method_name, merged["methods"]))
+        count = merged["sketches"]
+        return f"merged from {count:,} sketch{'es' * (count != 1)}: {methods}"
+    replacement = "with replacement" if info["replace"] else "without replacement"
+    return f"{method_name(info['method'])}, {replacement}"
 
-    sketch = load(args.sketch)
-    info, error = sketch.info, sketch.estimated_error
+
+def execute(args: argparse.Namespace) -> None:
+    from beam_sketch.cli.sketch_summary import describe_error
+    from beam_sketch.quality.estimate import estimated_error
+    from beam_sketch.readers.reading import reading_line
+    from beam_sketch.store.manifest import read_manifest, read_part_bytes
+    from beam_sketch.store.stored_parts import read_parts
+
+    info = read_manifest(args.sketch)
+    parts = read_parts(args.sketch, info)
+    error = estimated_error(parts, info)
+    for _ in parts:  # checks those that the estimate had no use for
+        pass
+    for listing in info.get("names", {}).values():
+        read_part_bytes(args.sketch, listing)
     if args.json:
         print(json.dumps({**info, "estimated_error": error}, indent=2))
         return
-    if error is not None:
-        estimate = f"{error:.3g} of the spectral norm (an estimate, not a bound)"
-    else:
-        estimate = "none: the method is biased" if info["biased"] else "none: too few entries"
-    replacement = "with replacement" if info["replace"] else "without replacement"
+    merged = info.get("merged", {})
     lines = {
-        "method": f"{method_name(info['method'])}, {replacement}",
+        "method": _method(info),
+        "normalised": info.get("normalize"),
+        "target error": info.get("target_error"),
+        "values": "compact: rounded at random" if info.get("compact") else None,
         "row norms": "given in advance" if info["given_row_norms"] else None,
         "samples": f"{info['samples']:,}",
         "seed": "none" if info["seed"] is None else info["seed"],
         "delta": info["delta"] if info["method"] == "bernstein" else None,
         "trim": info["trim"],
         "window": info["window"] and info["window"]["name"],
+        "span": merged.get("start") and f"{merged['start']} to {merged['end']}",
+        "key": repr(info["key"]) if "key" in info else None,
+        "read as": reading_line(info["input"]) if "input" in info else None,
+        "names": " and ".join(
+            {"row": "rows", "col": "columns"}[axis] for axis in info.get("names", ())
+        )
+        or None,
         "shape": describe_shape(info),
         "entries": f"{info['entries']:,} of {info['input_entries']:,}",
         "skipped": f"{info['skipped_records']:,} invalid records"
         if info["skipped_records"]
         else None,
         "size": describe_size(info),
-        "estimated error": estimate,
+        "estimated error": describe_error(error, info),
         "format version": info["format_version"],
     }
     for name, value in lines.items():

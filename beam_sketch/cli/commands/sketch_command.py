@@ -3,6 +3,7 @@
 examples:
   beam-sketch sketch counts.mtx.gz -o out --samples 100000 --seed 7
   beam-sketch sketch 'ratings/*.parquet' -o out --samples 5% --method balanced
+  beam-sketch sketch 'ratings/*.parquet' -o out --error 0.2 --compact
 """
 
 from __future__ import annotations
@@ -13,15 +14,28 @@ from typing import Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
-from beam_sketch.cli.phrases import describe_shape, describe_size, method_name, warn
+from beam_sketch.cli.phrases import describe_shape, method_name, warn
 from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.core.errors import DataError
-from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.sampling.methods import METHODS
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, DEFAULT_TRIM
+from beam_sketch.sampling.sketch_options import DEFAULT_CAP, DEFAULT_DELTA, DEFAULT_TRIM
 from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.manifest import read_manifest, read_part_bytes
+
+
+def add_refining_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--error",
+        type=float,
+        metavar="E",
+        help="keep as few entries as give this share of the spectral norm as error, such as 0.2",
+    )
+    parser.add_argument(
+        "--compact",
+        action="store_true",
+        help="round values at random to a few bits: smaller, unbiased, and about as accurate",
+    )
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -29,17 +43,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the sketch folder")
     parser.add_argument(
         "--samples",
-        required=True,
         metavar="N",
-        help="the budget: 250000, 1e6, 2M or, for a method with a first pass, 5%% of the entries",
+        help="the budget: 250000, 1e6, 2M or, for a method with a first pass, 5%% of the entries. "
+        f"With --error it is the cap (default {DEFAULT_CAP:,})",
     )
+    add_refining_arguments(parser)
     methods = ", ".join(method_name(name) for name in METHODS)
     parser.add_argument(
         "--method",
-        default="bernstein",
         metavar="M",
         help=f"how entries are weighed: {methods}. The default is the first; "
-        "balanced is usually more accurate",
+        "balanced, the default with --error, is usually more accurate",
     )
     parser.add_argument(
         "--seed", type=int, metavar="N", help="gives one sketch for one matrix, in any order"
@@ -117,7 +131,17 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch.store.sketch_folder import check_destination
 
     read = ReadMatrix(args.inputs, **read_keywords(args))
-    names = ("method", "delta", "seed", "replace", "trim", "row_norms", "sum_duplicates")
+    names = (
+        "method",
+        "delta",
+        "seed",
+        "replace",
+        "trim",
+        "row_norms",
+        "sum_duplicates",
+        "error",
+        "compact",
+    )
     sample = SketchMatrix(args.samples, **{name: getattr(args, name) for name in names})
     write = WriteSketch(args.output, overwrite=args.overwrite)
     options = launch.pipeline_options(args.beam_flags)
@@ -150,13 +174,15 @@ def _check_norms(path: str, folder: str, info: dict[str, Any]) -> None:
 
 
 def _summarise(folder: str, info: dict[str, Any], seconds: float) -> None:
-    if info["identical_records"]:
-        warn(IDENTICAL_RECORDS_ADVICE)
+    from beam_sketch.cli.sketch_summary import print_outcome
+
     print(f"Read {info['input_entries']:,} entries ({describe_shape(info)}) in {seconds:.1f} s.")
     if info["skipped_records"]:
         print(f"Skipped {info['skipped_records']:,} invalid records.")
+    target = info.get("target_error")
+    budget = f"for an error of {target:g}" if target else f"from {info['samples']:,} samples"
     print(
-        f"Kept {info['entries']:,} ({info['entries'] / info['input_entries']:.1%}) from "
-        f"{info['samples']:,} samples by {method_name(info['method'])}."
+        f"Kept {info['entries']:,} ({info['entries'] / info['input_entries']:.1%}) {budget} "
+        f"by {method_name(info['method'])}."
     )
-    print(f"Wrote {folder}: {describe_size(info)}.")
+    print_outcome(folder, info)

@@ -15,7 +15,7 @@ Floats = NDArray[np.float64]
 _LEAST_BITS = 3
 _MOST_BITS = 52
 _LEAST_EXPONENT = -1074
-# Counts, probabilities and deviations serve only the estimate and shrinking: 3% will do.
+# Probabilities and deviations serve only the estimate and shrinking: 3% will do.
 _NOISE_BITS = 4
 
 

@@ -1,0 +1,107 @@
+"""`merge`: the sum of sketches, in this process."""
+
+from __future__ import annotations
+
+import itertools
+import os
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+
+from beam_sketch.api.sketch_result import Sketch, from_parts
+from beam_sketch.core.blocks import Block, Source
+from beam_sketch.core.errors import OptionError
+from beam_sketch.quality.refinement import refined, warnings_of
+from beam_sketch.quality.shelf import Shelf, grouped
+from beam_sketch.quality.sum_inputs import SumInputs, merge_options, plan_merge
+from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.sampling.derived import sketch_sums
+from beam_sketch.sampling.derived.sum_plan import Origin, SumPlan
+from beam_sketch.sampling.derived.thinning import joined
+from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.store.sketch_search import Found, find_sketches
+from beam_sketch.store.stored_parts import read_parts
+
+Input = Sketch | str | os.PathLike[str]
+
+
+@dataclass(frozen=True)
+class _Sizes(Source):
+    parts: Shelf[SketchPart]
+    plan: SumPlan
+
+    def blocks(self, rows_only: bool = False) -> Iterator[Block]:
+        return (sketch_sums.sizes_of(part, self.plan) for part in self.parts)
+
+
+def _thinned(
+    parts: Shelf[SketchPart], plan: SumPlan, options: SketchOptions
+) -> Iterator[SketchPart]:
+    choices = sketch_sources([_Sizes(parts, plan)], sketch_sums.thinning_options(options))
+    chances = grouped(some for one in choices for some in sketch_sums.chances_of(one, plan))
+    pieces = (sketch_sums.chosen(parts[shard], some) for shard, some in chances)
+    return (joined(group) for _, group in grouped(pieces))
+
+
+def merged_parts(
+    inputs: SumInputs, options: SketchOptions, held: Mapping[Found, Sketch]
+) -> Iterator[SketchPart]:
+    """The steps of `MergeSketches`, with a scratch file in the place of its shuffles."""
+
+    def read() -> Iterator[tuple[SketchPart, Origin]]:
+        for one, origin in inputs.taken:
+            own = [held[one]._whole] if one in held else read_parts(one.folder or "", one.info)
+            yield from ((part, origin) for part in own)
+
+    plan = inputs.plan
+    every_shard = ((shard, None) for shard in range(plan.shards))
+    shards = grouped(itertools.chain(every_shard, sketch_sums.scattered(read(), plan)))
+    parts = (sketch_sums.summed(n, list(filter(None, pieces)), plan) for n, pieces in shards)
+    if options.budget == MAX_SAMPLES:
+        return refined(parts, options)
+    return refined(_thinned(Shelf(parts), plan, options), options)
+
+
+def merge(
+    sketches: Input | Iterable[Input],
+    samples: int | float | str | None = None,
+    *,
+    seed: int | None = None,
+    error: float | None = None,
+    compact: bool = False,
+) -> Sketch:
+    """A sketch of the sum of the matrices that some sketches are of, without added bias.
+
+    Args:
+        sketches: `Sketch`es or paths. A path is a sketch, a folder of them such as a stream's
+            output, or a glob. Of a window's accumulating panes, the last is taken.
+        samples: thin the sum to so many entries, or to a share of its own such as "50%".
+        seed: gives one result for one set of sketches, in any order.
+        error, compact: as for `SketchMatrix`.
+
+    Raises:
+        DataError: the sum would mean nothing, as when a sketch is there twice.
+    """
+    options = merge_options(samples, seed, error, compact)
+    is_many = isinstance(sketches, Iterable) and not isinstance(sketches, str)
+    given = list(sketches) if is_many else [sketches]  # type: ignore[arg-type]
+    if not given:
+        raise OptionError("there is no sketch to merge. Give at least one.")
+    held, paths = {}, []
+    for number, one in enumerate(given):
+        if isinstance(one, Sketch):
+            held[Found(one._folder or f"sketches[{number}]", one.info, one._folder)] = one
+        elif isinstance(one, str | os.PathLike):
+            paths.append(os.fspath(one))
+        else:
+            raise OptionError(
+                f"merge takes sketches and their paths, not {type(one).__name__}. "
+                "Sketch a matrix first, with sketch()."
+            )
+    names = {found: one._names for found, one in held.items()}
+    inputs = plan_merge([*held, *find_sketches(paths)], options, names)
+    result = from_parts(list(merged_parts(inputs, options, held)))
+    for advice in filter(None, [inputs.advice, *warnings_of(result.info)]):
+        warnings.warn(advice, stacklevel=2)
+    return result

@@ -1,0 +1,165 @@
+"""Thins a sketch for as long as its estimated error stays within a target.
+
+An entry has a weight w, as by `balanced`, and the priority w/u. At the threshold t it stays if its
+priority is above t, which has the chance min(1, w/t). So samples nest, and as t rises the sketch is
+a martingale. A rise is chosen without a look at which entries it drops: it must keep the estimate
+within the target even if it drops none. The last threshold is then a stopping time, and the sketch
+stays exactly unbiased, which the least size that a bisection finds would not.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.blocks import Block
+from beam_sketch.core.kernels import kernel
+from beam_sketch.quality.estimate import Estimate
+from beam_sketch.quality.sampled_entries import Chunk, SampledEntries
+from beam_sketch.quality.shelf import Shelf
+from beam_sketch.sampling.derived.thinning import thinned, uniforms
+from beam_sketch.sampling.sketch_part import SketchPart
+
+Singles = NDArray[np.float32]
+
+# The estimate can be a tenth below the truth, and as much above.
+_MARGIN = 0.95
+# Thresholds and weights lie on grids, so that the order of a sum cannot move them.
+_LEVELS_TO_A_DOUBLING = 64
+_LONGEST_RISE = 8 * _LEVELS_TO_A_DOUBLING
+_LEAST_SIZE = 2.0**-60
+
+
+class _Weighed(NamedTuple):
+    row: NDArray[np.int32]
+    col: NDArray[np.int32]
+    value: Singles
+    deviation: Singles
+    weight: Singles
+    priority: Singles
+
+
+@kernel
+def _add_thinned_variances(
+    row: NDArray,
+    col: NDArray,
+    value: NDArray,
+    deviation: NDArray,
+    weight: NDArray,
+    priority: NDArray,
+    kept_at: float,
+    valued_at: float,
+    rows: NDArray,
+    columns: NDArray,
+) -> int:
+    kept = 0
+    for at in range(len(row)):
+        if priority[at] > kept_at:
+            rise = max(1.0, valued_at / weight[at])
+            variance = np.float64(deviation[at]) ** 2 + np.float64(value[at]) ** 2 * (rise - 1)
+            rows[row[at]] += variance * rise
+            columns[col[at]] += variance * rise
+            kept += 1
+    return kept
+
+
+def _threshold(level: int) -> float:
+    return 2.0 ** (level / _LEVELS_TO_A_DOUBLING)
+
+
+class ErrorCut:
+    """The threshold for a sketch. `apply` then cuts each of its parts.
+
+    Attributes:
+        uncut_error: the estimate before the cut. If that is too high, nothing is cut.
+        entries: how many stay.
+    """
+
+    def __init__(self, entries: SampledEntries, error: float, salt: int) -> None:
+        self._entries, self._salt = entries, salt
+        self._keys = entries.keys(0), entries.keys(1)
+        self._factors = self._balanced_factors()
+        estimate = Estimate(entries)
+        noise, signal = estimate.squared_noise, estimate.squared_norm()
+        self.uncut_error = math.sqrt(noise / signal) if signal else None if noise else 0.0
+        self._weighed = Shelf(map(self._weigh, entries.chunks))
+        self._level = self._search((_MARGIN * error) ** 2 * signal)
+        self.entries = self._noise(self._level, self._level)[1]
+        del self._weighed
+
+    def _sizes(self, chunk: Chunk) -> NDArray[np.float64]:
+        size = np.maximum(np.abs(chunk.value), chunk.deviation) * self._entries.scale
+        return np.maximum(size, _LEAST_SIZE)
+
+    def _balanced_factors(self) -> list[NDArray[np.float64]]:
+        """From the sketch's own norms, which estimate the matrix's."""
+        norms = self._entries.zeros()
+        for chunk in self._entries.chunks:
+            size = self._sizes(chunk)
+            for axis in (0, 1):
+                np.add.at(norms[axis], chunk[axis], size)
+        return [0.5 + sums * (sums.sum() / (np.square(sums).sum() or 1)) for sums in norms]
+
+    def _weigh(self, chunk: Chunk) -> _Weighed:
+        row, col, value, deviation = chunk
+        weight = self._sizes(chunk) * (self._factors[0][row] + self._factors[1][col])
+        # Two steps to a doubling, as in `balanced`: few distinct probabilities, which compress.
+        steps = np.rint(2 * np.log2(weight)).astype(np.int32)
+        weight = np.ldexp(np.where(steps & 1, math.sqrt(2), 1.0), steps >> 1).astype(np.float32)
+        u = uniforms(Block(self._keys[0][row], self._keys[1][col], value), self._salt)
+        scale = self._entries.scale
+        scaled = (value * scale, deviation * scale, weight, weight / u)
+        return _Weighed(row, col, *(column.astype(np.float32) for column in scaled))
+
+    def _noise(self, kept_at: int, valued_at: int) -> tuple[float, int]:
+        """The squared noise and the number of the entries above one level, rescaled for another."""
+        sums, thresholds = self._entries.zeros(), (_threshold(kept_at), _threshold(valued_at))
+        kept = sum(_add_thinned_variances(*chunk, *thresholds, *sums) for chunk in self._weighed)
+        return float(sums[0].max() + sums[1].max()), kept
+
+    def _level_below(self, least_value: float) -> int | None:
+        """The highest level at which every entry of at least this size is sure to stay."""
+        weights = (chunk.weight[np.abs(chunk.value) >= least_value] for chunk in self._weighed)
+        least = min((float(some.min()) for some in weights if len(some)), default=None)
+        return None if least is None else math.floor(_LEVELS_TO_A_DOUBLING * math.log2(least) - 0.5)
+
+    def _search(self, limit: float) -> int:
+        level = self._level_below(0) or 0
+        # The loss of one large entry is an error that the variances of the others do not show.
+        ceiling = self._level_below(math.sqrt(limit) / 2)
+        noise, held = self._noise(level, level)
+        kept = held
+        while noise < limit and kept:
+            # Where no entry goes, the noise grows at least as fast as the threshold, or not yet.
+            room = math.log2(limit / noise) / 2 if noise else math.inf
+            rise = int(min(_LEVELS_TO_A_DOUBLING * room, _LONGEST_RISE))
+            rise = rise if ceiling is None else min(rise, ceiling - level)
+            while rise and self._noise(level, level + rise)[0] > limit:
+                rise //= 2
+            if not rise:
+                break
+            level += rise
+            noise, kept = self._noise(level, level)
+            if kept < held // 2:
+                self._weighed, held = Shelf(_above(one, level) for one in self._weighed), kept
+        return level
+
+    def apply(self, part: SketchPart) -> SketchPart:
+        if not len(part):
+            return part
+        weighed = self._weigh(self._entries.chunk_of(part))
+        kept = _kept(weighed, self._level)
+        chance = weighed.weight[kept].astype(np.float64) / _threshold(self._level)
+        return thinned(part, kept, np.minimum(chance, 1))
+
+
+def _kept(weighed: _Weighed, level: int) -> NDArray[np.intp]:
+    return np.flatnonzero(weighed.priority.astype(np.float64) > _threshold(level))
+
+
+def _above(weighed: _Weighed, level: int) -> _Weighed:
+    kept = _kept(weighed, level)
+    return _Weighed(*(column[kept] for column in weighed))

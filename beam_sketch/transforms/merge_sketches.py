@@ -1,0 +1,178 @@
+"""The sum of stored sketches, as one graph."""
+
+from __future__ import annotations
+
+import logging
+import os
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import apache_beam as beam
+
+from beam_sketch.core.blocks import BLOCK_ENTRIES, Source
+from beam_sketch.core.errors import OptionError
+from beam_sketch.engine.coders import use_compact_coder
+from beam_sketch.engine.gather import GroupLarge
+from beam_sketch.engine.monitor import count
+from beam_sketch.engine.steps.refining import Refine
+from beam_sketch.files import filesystem
+from beam_sketch.quality.sum_inputs import merge_options, plan_merge
+from beam_sketch.sampling.derived import sketch_sums
+from beam_sketch.sampling.derived.sum_plan import Origin, SumPlan
+from beam_sketch.sampling.derived.thinning import joined
+from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.store.sketch_search import find_sketches
+from beam_sketch.store.stored_parts import read_part
+from beam_sketch.transforms.sketch_matrix import SketchMatrix
+
+_LOG = logging.getLogger("beam_sketch")
+_MOST_FILES_IN_A_TASK = 64
+
+
+class _File(NamedTuple):
+    folder: str
+    listing: dict[str, Any]
+    info: dict[str, Any]
+    origin: Origin
+
+
+@dataclass(frozen=True)
+class _Share:
+    """Whatever goes to a shard, so that one coder serves all kinds."""
+
+    content: Any
+
+    @property
+    def nbytes(self) -> int:
+        return getattr(self.content, "nbytes", 0)
+
+
+use_compact_coder(_Share)
+_Keyed = tuple[int, _Share]
+
+
+def _plan(_: bytes, paths: list[str], output: str | None, options: SketchOptions) -> Iterator[Any]:
+    """Gives tasks: lists of parts to read or, so that every shard has a part, an empty one."""
+    inputs = plan_merge(find_sketches(paths, output), options)
+    count("sketches_merged", len(inputs.taken))
+    count("panes_superseded", inputs.superseded)
+    if inputs.advice:
+        _LOG.warning(inputs.advice)
+    yield beam.pvalue.TaggedOutput("plan", inputs.plan)
+    yield []
+    task: list[_File] = []
+    for one, origin in inputs.taken:
+        info = {key: one.info[key] for key in ("shape", "rounding_step") if key in one.info}
+        for listing in one.info["parts"]:
+            entries = sum(file.listing["entries"] for file in task)
+            if entries >= BLOCK_ENTRIES // 2 or len(task) == _MOST_FILES_IN_A_TASK:
+                yield task
+                task = []
+            task.append(_File(one.folder or "", listing, info, origin))
+    yield task
+
+
+def _scatter(task: list[_File], plan: SumPlan) -> Iterator[_Keyed]:
+    if not task:
+        return ((shard, _Share(None)) for shard in range(plan.shards))
+    parts = ((read_part(*file[:3]), file.origin) for file in task)
+    return ((shard, _Share(some)) for shard, some in sketch_sums.scattered(parts, plan))
+
+
+def _add(keyed: tuple[int, Iterable[_Share]], plan: SumPlan) -> SketchPart:
+    shard, shares = keyed
+    pieces = [share.content for share in shares if share.content is not None]
+    part = sketch_sums.summed(shard, pieces, plan)
+    if part.identical_records:
+        _LOG.warning(sketch_sums.SHARED_DRAWS_ADVICE)
+    return part
+
+
+def _own_share(part: SketchPart) -> _Keyed:
+    return part.index, _Share(part)
+
+
+def _chances(choice: SketchPart, plan: SumPlan) -> Iterator[_Keyed]:
+    return ((shard, _Share(some)) for shard, some in sketch_sums.chances_of(choice, plan))
+
+
+def _choose(_: int, shares: Iterable[_Share]) -> tuple[int, SketchPart]:
+    contents = [share.content for share in shares]
+    (part,) = (one for one in contents if isinstance(one, SketchPart))
+    return sketch_sums.chosen(part, [one for one in contents if one is not part])
+
+
+def _join(_: int, pieces: Iterable[SketchPart]) -> SketchPart:
+    return joined(list(pieces))
+
+
+@beam.typehints.with_output_types(SketchPart)
+class MergeSketches(beam.PTransform):
+    """The start of a pipeline → the `SketchPart`s of the sum of stored sketches.
+
+    Args:
+        paths: sketches, folders of them such as a stream's output, or globs.
+        samples, seed, error, compact: as for `merge`, which gives the same result.
+        exclude: a sketch to pass over in a folder or a glob, such as this job's own output.
+    """
+
+    def __init__(
+        self,
+        paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+        samples: int | float | str | None = None,
+        *,
+        seed: int | None = None,
+        error: float | None = None,
+        compact: bool = False,
+        exclude: str | os.PathLike[str] | None = None,
+    ) -> None:
+        super().__init__()
+        self._options = merge_options(samples, seed, error, compact)
+        self._samples = samples
+        listed: list[Any] = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
+        if not listed or not all(isinstance(one, str | os.PathLike) and one for one in listed):
+            raise OptionError("give the folders of one or more stored sketches to merge.")
+        self._paths = list(map(filesystem.absolute, listed))
+        self._exclude = None if exclude is None else filesystem.absolute(exclude)
+
+    def expand(self, start: beam.pvalue.PBegin) -> beam.PCollection:
+        options = self._options.for_one_use()
+        find = beam.FlatMap(_plan, self._paths, self._exclude, options).with_output_types(Any)
+        found = start | beam.Impulse() | "Plan" >> find.with_outputs("plan", main="tasks")
+        plan = beam.pvalue.AsSingleton(found.plan)
+        parts = (
+            found.tasks
+            | beam.Reshuffle()
+            | "Read" >> beam.FlatMap(_scatter, plan).with_output_types(_Keyed)
+            | "ByCell" >> GroupLarge(_Share)
+            | "Add" >> beam.Map(_add, plan).with_output_types(SketchPart)
+        )
+        if options.budget != MAX_SAMPLES:
+            parts = self._thinned(parts, plan, options)
+        return parts | Refine(options) if options.refines else parts
+
+    def _thinned(
+        self, parts: beam.PCollection, plan: Any, options: SketchOptions
+    ) -> beam.PCollection:
+        sizes = parts | "Sizes" >> beam.Map(sketch_sums.sizes_of, plan).with_output_types(Source)
+        seed = sketch_sums.thinning_options(options).seed
+        choices = sizes | "Choose" >> SketchMatrix(self._samples, method="balanced", seed=seed)
+        shares = (
+            parts | "Sums" >> beam.Map(_own_share).with_output_types(_Keyed),
+            choices | "Chances" >> beam.FlatMap(_chances, plan).with_output_types(_Keyed),
+        )
+        return (
+            shares
+            | beam.Flatten()
+            | "ByShard" >> GroupLarge(_Share)
+            | "Thin" >> beam.MapTuple(_choose).with_output_types(tuple[int, SketchPart])
+            | "ByPart" >> GroupLarge(SketchPart)
+            | "Join" >> beam.MapTuple(_join).with_output_types(SketchPart)
+        )
+
+    def display_data(self) -> dict[str, Any]:
+        shown = self._options.display_data()
+        names = ["seed", "error", "compact", *["samples"] * (self._options.budget != MAX_SAMPLES)]
+        return {"paths": len(self._paths), **{name: shown[name] for name in names if name in shown}}
