@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from beam_sketch.api.compare import compare as compare
     from beam_sketch.api.evaluate import evaluate as evaluate
     from beam_sketch.api.merge import merge as merge
+    from beam_sketch.api.pca import pca as pca
     from beam_sketch.api.sketch import sketch as sketch
     from beam_sketch.api.sketch_result import Sketch as Sketch
     from beam_sketch.api.sketch_result import load as load
@@ -18,10 +19,15 @@ if TYPE_CHECKING:
     from beam_sketch.core.errors import OptionError as OptionError
     from beam_sketch.sampling.sketch_part import SketchPart as SketchPart
     from beam_sketch.sampling.stream_sampler import sample_stream as sample_stream
+    from beam_sketch.spectral.pca.model import Model as Model
+    from beam_sketch.spectral.pca.model import load_model as load_model
     from beam_sketch.transforms.compute_row_norms import ComputeRowNorms as ComputeRowNorms
     from beam_sketch.transforms.convert import ToBlocks as ToBlocks
     from beam_sketch.transforms.convert import ToEntries as ToEntries
+    from beam_sketch.transforms.fit_components import FitComponents as FitComponents
     from beam_sketch.transforms.merge_sketches import MergeSketches as MergeSketches
+    from beam_sketch.transforms.normalize import Normalize as Normalize
+    from beam_sketch.transforms.project import Project as Project
     from beam_sketch.transforms.read_matrix import ReadMatrix as ReadMatrix
     from beam_sketch.transforms.reservoir_combine_fn import ReservoirCombineFn as ReservoirCombineFn
     from beam_sketch.transforms.sketch_matrix import SketchMatrix as SketchMatrix
@@ -34,7 +40,11 @@ _HOMES = {
     "ComputeRowNorms": "transforms.compute_row_norms",
     "DataError": "core.errors",
     "MergeSketches": "transforms.merge_sketches",
+    "FitComponents": "transforms.fit_components",
+    "Model": "spectral.pca.model",
+    "Normalize": "transforms.normalize",
     "OptionError": "core.errors",
+    "Project": "transforms.project",
     "ReadMatrix": "transforms.read_matrix",
     "ReservoirCombineFn": "transforms.reservoir_combine_fn",
     "Sketch": "api.sketch_result",
@@ -48,6 +58,8 @@ _HOMES = {
     "evaluate": "api.evaluate",
     "load": "api.sketch_result",
     "merge": "api.merge",
+    "load_model": "spectral.pca.model",
+    "pca": "api.pca",
     "sample_stream": "sampling.stream_sampler",
     "sketch": "api.sketch",
     "stats": "api.stats",

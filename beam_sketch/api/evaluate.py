@@ -1,16 +1,23 @@
-"""`evaluate`: on Beam for files, and in this process for a matrix in memory."""
+"""`evaluate`: how close a sketch is to its matrix."""
 
 from __future__ import annotations
 
 import os
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple
 
-from beam_sketch.api.matrix_input import open_matrix
-from beam_sketch.api.sketch_result import Sketch, load
-from beam_sketch.core.blocks import Block, is_text
-from beam_sketch.core.hashing import hash_labels
-from beam_sketch.quality.evaluation import check_count, evaluation_of
+from beam_sketch.api.matrix_input import refuse_dry_run, run_program
+from beam_sketch.core.blocks import Block
+from beam_sketch.core.errors import DataError
+from beam_sketch.core.normalizations import check_normalization
+from beam_sketch.quality.evaluation import check_count, evaluation_of, why_no_bound
+from beam_sketch.spectral.matrix import Matrix, Measuring
+from beam_sketch.spectral.passes import Kept, Shelf
+from beam_sketch.spectral.pca.vector_tables import keys_of
+
+if TYPE_CHECKING:
+    from beam_sketch.api.sketch_result import Sketch
 
 DEFAULT_RANK = 20
 
@@ -18,12 +25,44 @@ DEFAULT_RANK = 20
 def entries_of(sketch: Sketch, shrink: str | float | None) -> Block:
     """The entries of B, with each text id replaced by its hash."""
     table = sketch.to_arrow(shrink=shrink)
-    keys = []
-    for name in ("row", "col"):
-        encoded = table[name].combine_chunks().dictionary_encode()
-        ids = encoded.dictionary.to_numpy(zero_copy_only=False)
-        keys.append((hash_labels(ids) if is_text(ids) else ids)[encoded.indices.to_numpy()])
-    return Block(keys[0], keys[1], table["value"].to_numpy())
+    row, col = (keys_of(table[name].combine_chunks()) for name in ("row", "col"))
+    return Block(row, col, table["value"].to_numpy())
+
+
+class Evaluated(NamedTuple):
+    figures: dict[str, Any]
+    passes: int
+    why_no_bound: str | None
+    reading: Any
+
+
+def _evaluated(info: dict[str, Any], entries: Kept, rank: int, matrix: Matrix) -> Evaluated:
+    figures = evaluation_of(matrix, info, entries, rank)
+    return Evaluated(figures, matrix.passes, why_no_bound(matrix, info), matrix.reading)
+
+
+def evaluate_input(
+    A: Any,
+    sketch: Sketch,
+    rank: int,
+    shrink: str | float | None,
+    normalize: str | None,
+    flags: Sequence[str],
+    keywords: dict[str, Any],
+) -> Evaluated:
+    recorded, kind = sketch.info.get("normalize"), check_normalization(normalize)
+    if recorded and kind not in (None, recorded):
+        raise DataError(
+            f"the sketch is of another matrix: it was made with --normalize {recorded}, and not "
+            f"{kind}. Leave out --normalize, and the sketch's own is used."
+        )
+    entries = entries_of(sketch, shrink)
+
+    def new_program(shelf: Shelf) -> Measuring:
+        measure = partial(_evaluated, sketch.info, shelf.put([entries])[0], rank)
+        return Measuring(measure, kind or check_normalization(recorded))
+
+    return run_program(new_program, A, flags, keywords)
 
 
 def evaluate(
@@ -32,6 +71,7 @@ def evaluate(
     *,
     rank: int = DEFAULT_RANK,
     shrink: str | float | None = None,
+    normalize: str | None = None,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
 ) -> dict[str, Any]:
@@ -42,12 +82,14 @@ def evaluate(
         sketch: a `Sketch`, or its folder.
         rank: how many singular vectors the captures use.
         shrink: as for `Sketch.to_scipy`.
+        normalize: what was done to A before it was sketched; by default, what the sketch records.
 
     Raises:
         DataError: the sketch is of another matrix.
     """
+    from beam_sketch.api.sketch_result import Sketch, load
+
     rank = check_count("rank", rank)
+    refuse_dry_run(beam_flags)
     sketch = sketch if isinstance(sketch, Sketch) else load(sketch)
-    entries = entries_of(sketch, shrink)
-    with open_matrix(A, beam_flags, read_options) as matrix:
-        return evaluation_of(matrix, sketch.info, entries, rank)
+    return evaluate_input(A, sketch, rank, shrink, normalize, beam_flags, read_options).figures

@@ -1,67 +1,81 @@
-"""The matrix that a function was given: files, which Beam reads, or one in memory."""
+"""Runs a program on the matrix that a function was given: in this process, or as a Beam job."""
 
 from __future__ import annotations
 
-import contextlib
-import dataclasses
-import os
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
-import numpy as np
-
-from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
-from beam_sketch.spectral.matrix import Matrix
-from beam_sketch.spectral.passes import InProcess
-from beam_sketch.tables.memory_entries import holds_many, sources_of
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.spectral.local_run import NewProgram, run_locally
+from beam_sketch.spectral.local_run import paths_of as paths_of
+from beam_sketch.spectral.local_run import read_options_of as read_options_of
+from beam_sketch.spectral.local_run import sources_in_memory as sources_in_memory
+from beam_sketch.spectral.passes import Held, InMemory
+from beam_sketch.spectral.shelf_folder import ShelfFolder, shelf_folder
+
+_ASK_FOR_BEAM = "--runner", "--direct_", "--prism_", "--dry_run", "--template_location"
 
 
-def paths_of(A: Any) -> list[str] | None:
-    """The files, folders or globs that `A` names; None for a matrix in memory."""
-    listed = A if isinstance(A, list | tuple) else [A]
-    if listed and all(isinstance(item, str | os.PathLike) for item in listed):
-        return [os.fspath(item) for item in listed]
-    return None
+def asks_for_beam(flags: Sequence[str]) -> bool:
+    return any(flag.startswith(_ASK_FOR_BEAM) for flag in flags)
 
 
-def read_options_of(keywords: dict[str, Any]) -> ReadOptions:
-    if unknown := keywords.keys() - {field.name for field in dataclasses.fields(ReadOptions)}:
-        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
-    return ReadOptions(**keywords)
+def checked_flags(beam_flags: Sequence[str]) -> list[str]:
+    """They may hold a file system's settings, which apply from here on."""
+    if isinstance(beam_flags, str):
+        raise OptionError(f"beam_flags is a list of words, such as {beam_flags.split()}.")
+    if beam_flags:
+        from beam_sketch.engine import launch
+
+        launch.pipeline_options(list(beam_flags))
+    return list(beam_flags)
 
 
-def sources_in_memory(A: Any, options: ReadOptions) -> list[Source]:
-    if options != ReadOptions():
-        raise OptionError("input options describe files. Leave them out for a matrix in memory.")
-    return list(sources_of(A if holds_many(A) else np.asarray(A)))
+def only_builds_graph(flags: Sequence[str]) -> bool:
+    if not asks_for_beam(flags):
+        return False
+    from beam_sketch.engine import launch
+
+    return launch.only_builds_graph(launch.pipeline_options(list(flags)))
 
 
-@contextlib.contextmanager
-def open_matrix(A: Any, beam_flags: Sequence[str], keywords: dict[str, Any]) -> Iterator[Matrix]:
-    options = read_options_of(keywords)
-    if (paths := paths_of(A)) is None:
-        yield Matrix(InProcess(), sources_in_memory(A, options))
-        return
+def run_program(
+    new_program: NewProgram, A: Any, beam_flags: Sequence[str], keywords: dict[str, Any]
+) -> Any:
+    """Its result; None where the flags ask only for the graph."""
+    options, flags = read_options_of(keywords), checked_flags(beam_flags)
+    if (paths := paths_of(A)) is None or not flags:
+        return run_locally(new_program, A, options)
+    import apache_beam as beam
     from apache_beam.options.pipeline_options import GoogleCloudOptions
 
     from beam_sketch.engine import launch
-    from beam_sketch.engine.beam_passes import BeamEngine, scratch_folder
+    from beam_sketch.engine.beam_passes import RunProgram
     from beam_sketch.transforms.read_matrix import ReadMatrix
 
-    if isinstance(beam_flags, str):
-        raise OptionError(f"beam_flags is a list of words, such as {beam_flags.split()}.")
-    read, flags = ReadMatrix(paths, **keywords), list(beam_flags)
-    beam_options = launch.pipeline_options(flags)
-    if launch.only_builds_graph(beam_options):
+    parent = launch.pipeline_options(flags).view_as(GoogleCloudOptions).temp_location
+    if not asks_for_beam(flags):
+        return run_locally(new_program, A, options, parent)
+    read = ReadMatrix(paths, **keywords)
+    if only_builds_graph(flags):
+        run = RunProgram(Held(new_program(InMemory())), ShelfFolder.under(parent))
+        with launch.running_pipeline(launch.pipeline_options(flags)) as pipeline:
+            pipeline | read | run
+        return None
+    with shelf_folder(parent) as shelf:
+        (program,), progress = shelf.put([new_program(shelf)]), None
+        while not (progress and progress.is_finished):
+            run = RunProgram(program, shelf, must_finish=False, resumed=progress)
+            # A runner writes into its options, so each job gets new ones.
+            with launch.running_pipeline(launch.pipeline_options(flags)) as pipeline:
+                (pipeline if progress else pipeline | read) | run | beam.Map(shelf.hand_over)
+            progress = shelf.handed_over()
+        return progress.ticket.get()
+
+
+def refuse_dry_run(beam_flags: Sequence[str]) -> None:
+    if only_builds_graph(checked_flags(beam_flags)):
         raise OptionError(
-            "each job here depends on the result of the last, so there is no one graph to build. "
+            "these figures come back from a job that runs, so there is no one graph to keep. "
             "Leave out --dry_run and --template_location."
         )
-    with scratch_folder(beam_options.view_as(GoogleCloudOptions).temp_location) as scratch:
-        # A runner writes into its options, so each job gets new ones.
-        engine = BeamEngine(
-            lambda: launch.running_pipeline(launch.pipeline_options(flags)), scratch
-        )
-        yield Matrix(engine, engine.splits(read))

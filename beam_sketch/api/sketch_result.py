@@ -5,13 +5,12 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from functools import cached_property
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 from scipy import sparse
-from scipy.sparse.linalg import svds
 
 from beam_sketch.core.cells import number_ids
 from beam_sketch.core.errors import DataError, OptionError
@@ -26,6 +25,9 @@ from beam_sketch.store.part_encoding import decode_part, part_from_arrow, part_t
 from beam_sketch.store.sketch_folder import check_destination
 from beam_sketch.store.stored_parts import write_parts
 from beam_sketch.tables.name_lists import NamePair, held_names, name_array
+
+if TYPE_CHECKING:
+    from beam_sketch.spectral.pca.model import Model
 
 # The longest array that we make for a mere shape: 2 GB of float64.
 _MAX_LENGTH = 1 << 28
@@ -122,6 +124,8 @@ class Sketch:
 
         There are fewer than k where B has fewer non-empty rows or columns.
         """
+        from beam_sketch.spectral.sparse_svd import top_svd
+
         if not isinstance(k, int | np.integer) or k < 1:
             raise OptionError(f"k must be a whole number from 1, not {k!r}.")
         (_, row), (_, col) = self._numbered
@@ -131,12 +135,12 @@ class Sketch:
         if max(rows, columns) * max(k, 1) > 4 * _MAX_LENGTH:
             raise DataError(
                 f"singular vectors for the shape {rows:,} x {columns:,} do not fit in memory. "
-                "Take the entries from to_arrow(), and number the ids that occur."
+                "Use Sketch.pca(k, center=False), which has a vector for each id that occurs."
             )
         left, singular, right = np.zeros((rows, k)), np.zeros(k), np.zeros((k, columns))
         if k:
             scale = np.abs(value).max()
-            u, singular, vt = _top_svd(sparse.csr_array((value / scale, (row, col))), k)
+            u, singular, vt = top_svd(sparse.csr_array((value / scale, (row, col))), k)
             singular = singular * scale
             left[np.unique(self._positions(0))] = u
             right[:, np.unique(self._positions(1))] = vt
@@ -158,6 +162,25 @@ class Sketch:
             info=info, identical_records=self.info["identical_records"], names=self._names
         )
         write_parts(folder, in_parts(whole), overwrite)
+
+    def pca(
+        self,
+        rank: int = 20,
+        *,
+        center: bool = True,
+        shrink: str | float | None = None,
+        passes: int | None = None,
+        seed: int | None = None,
+    ) -> Model:
+        """The principal components of B itself, for any ids. The options are those of `pca`.
+
+        It is good for a first look: the scree plot, and the rows' loadings on the strongest
+        components. A column keeps few entries in a sketch, so its vector is mostly noise. For
+        neighbours or clusters use `beam_sketch.pca(A, sketch=self)`.
+        """
+        from beam_sketch.api.pca import pca_of_sketch
+
+        return pca_of_sketch(self, rank, center, shrink, passes, seed)
 
     def _column(self, name: str) -> NDArray:
         return self._table[name].to_numpy()
@@ -204,16 +227,6 @@ class Sketch:
         if share is None:
             share = exact_shares(part.value, part.deviations())
         return part.value * share ** (1 - gamma)
-
-
-def _top_svd(matrix: sparse.csr_array, k: int) -> tuple[NDArray, NDArray, NDArray]:
-    side = min(matrix.shape)
-    if side <= 2 * k + 1:  # ARPACK needs room, and the dense matrix is no larger than the result
-        u, singular, vt = np.linalg.svd(matrix.toarray(), full_matrices=False)
-    else:
-        u, singular, vt = svds(matrix, k, v0=np.random.default_rng(0).standard_normal(side))
-    order = np.argsort(-singular, kind="stable")[:k]
-    return u[:, order], singular[order], vt[order]
 
 
 def _from_tables(info: dict[str, Any], tables: Sequence[pa.Table], names: NamePair) -> Sketch:

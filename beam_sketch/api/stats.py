@@ -1,19 +1,39 @@
-"""`stats`: on Beam for files, and in this process for a matrix in memory."""
+"""`stats`: the norms and densities of a matrix, and the budget for an error."""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from functools import partial
+from typing import Any, NamedTuple
 
-from beam_sketch.api.matrix_input import open_matrix
+from beam_sketch.api.matrix_input import refuse_dry_run, run_program
+from beam_sketch.core.normalizations import check_normalization
 from beam_sketch.quality.statistics import check_error, statistics_of
 from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
+from beam_sketch.spectral.matrix import Matrix, Measuring
 
 
-def check_target(error: object, delta: float) -> tuple[float | None, float]:
-    return None if error is None else check_error(error), SketchOptions.checked(
-        1, delta=delta
-    ).delta
+class Described(NamedTuple):
+    figures: dict[str, Any]
+    passes: int
+    identical_records: int
+    reading: Any
+
+
+def _described(error: float | None, delta: float, matrix: Matrix) -> Described:
+    return Described(
+        statistics_of(matrix, error, delta), matrix.passes, matrix.identical, matrix.reading
+    )
+
+
+def describe_input(
+    A: Any, error: Any, delta: float, normalize: Any, flags: Sequence[str], keywords: dict[str, Any]
+) -> Described:
+    error = None if error is None else check_error(error)
+    measure = partial(_described, error, SketchOptions.checked(1, delta=delta).delta)
+    program = Measuring(measure, check_normalization(normalize))
+    refuse_dry_run(flags)
+    return run_program(lambda _: program, A, flags, keywords)
 
 
 def stats(
@@ -21,6 +41,7 @@ def stats(
     *,
     error: float | None = None,
     delta: float = DEFAULT_DELTA,
+    normalize: str | None = None,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
 ) -> dict[str, Any]:
@@ -30,9 +51,9 @@ def stats(
         A: a file, folder or glob, or a list of them; or a SciPy or NumPy matrix or Arrow table.
         error: also find the samples that `bernstein` needs for this ‖A − B‖₂ / ‖A‖₂.
         delta: the chance that the guaranteed budget may fail.
-        beam_flags: Beam's options for reading files, such as `["--runner=FlinkRunner"]`.
+        normalize: describe the matrix after "log1p", "lognorm" or "tfidf".
+        beam_flags: Beam's options, for files. With a runner, as in `["--runner=FlinkRunner"]`,
+            the passes are a Beam job. Without one they run in this process, on every core.
         read_options: those of `ReadMatrix`, for files.
     """
-    error, delta = check_target(error, delta)
-    with open_matrix(A, beam_flags, read_options) as matrix:
-        return statistics_of(matrix, error, delta)
+    return describe_input(A, error, delta, normalize, beam_flags, read_options).figures

@@ -16,7 +16,6 @@ from beam_sketch.quality.whole_sketch import whole_sketch
 from beam_sketch.sampling.sketch_options import SketchOptions
 from beam_sketch.spectral import singular_values
 from beam_sketch.spectral.matrix import Matrix
-from beam_sketch.spectral.passes import InProcess
 from beam_sketch.store.part_encoding import encode_part
 
 MAX_RECORDS = 10_000_000
@@ -46,7 +45,7 @@ class Sweep:
 
     def __init__(self, sources: Iterable[Source], rank: int) -> None:
         records = concatenate(list(_bounded_blocks(sources)))
-        self.matrix = Matrix(InProcess(), [records])
+        self.matrix = Matrix.in_memory([records])
         self._cells = sum_duplicates(records) if self.matrix.repeated else records
         self.rank = usable_rank(self.matrix, rank)
         self._singular = singular_values.singular_values(self.matrix, self.rank)

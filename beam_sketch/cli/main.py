@@ -19,7 +19,9 @@ from beam_sketch.cli.commands import (
     info_command,
     merge_command,
     norms_command,
+    pca_command,
     preview_command,
+    project_command,
     sketch_command,
     stats_command,
 )
@@ -33,6 +35,8 @@ COMMANDS = {
     "preview": preview_command,
     "sketch": sketch_command,
     "merge": merge_command,
+    "pca": pca_command,
+    "project": project_command,
     "norms": norms_command,
     "info": info_command,
     "export": export_command,
@@ -84,6 +88,8 @@ def parse(argv: Sequence[str]) -> argparse.Namespace:
         close = difflib.get_close_matches(unknown[0].partition("=")[0], own_flags, n=1)
         hint = f" Did you mean {close[0]}?" if close else ""
         subparser.error(f"unrecognized arguments: {' '.join(unknown)}.{hint}")
+    if subparser.get_default("beam_is_optional") and not beam_flags:
+        runs_on_beam = False
     args.command, args.beam_flags, args.runs_on_beam = argv[0], beam_flags, runs_on_beam
     return args
 

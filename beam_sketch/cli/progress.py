@@ -8,6 +8,8 @@ import threading
 from collections.abc import Iterator
 from typing import Any
 
+from beam_sketch.core import pass_progress
+
 
 class _Bars:
     """The first pass counts entries as they come; a later one knows how many there are."""
@@ -48,12 +50,10 @@ def progress_bars() -> Iterator[None]:
         return
     from tqdm import tqdm
 
-    from beam_sketch.engine import monitor
-
     bars = _Bars(lambda **options: tqdm(unit=" entries", unit_scale=True, leave=False, **options))
-    monitor.listeners.append(bars)
+    pass_progress.listeners.append(bars)
     try:
         yield
     finally:
-        monitor.listeners.remove(bars)
+        pass_progress.listeners.remove(bars)
         bars.close()

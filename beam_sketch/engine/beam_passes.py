@@ -1,173 +1,242 @@
-"""Runs folds as Beam jobs, one after another, for an algorithm that iterates.
+"""Runs a program of many passes as one graph.
 
-Whatever is large goes through a scratch folder, and only tickets for it are elements or part
-of a graph: a DoFn is compressed with bzip2 on submission, and runners limit an element's size.
+A graph has no loop, so it holds a fixed number of rounds. In each, one worker advances the program
+to its next pass, and all workers make that pass. Rounds that are left over only hand on the result.
+Whatever is large goes through a scratch folder, and only tickets for it are elements.
 """
 
 from __future__ import annotations
 
 import contextlib
 import functools
-import operator
-import os
-import shutil
-import tempfile
-import uuid
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any, BinaryIO
+from typing import Any
 
 import apache_beam as beam
+from apache_beam.options.pipeline_options import GoogleCloudOptions
 
-from beam_sketch.core.blocks import Source
+from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
-from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fold import FoldFn
-from beam_sketch.files import filesystem
+from beam_sketch.engine.launch import after_job, runner_name
+from beam_sketch.engine.threads import this_process
+from beam_sketch.readers.reading import Reading, reading_of
+from beam_sketch.spectral.passes import Held, Kept, Pass, add_up
+from beam_sketch.spectral.resumption import Checkpoint, Finished, Resuming, Stops
+from beam_sketch.spectral.shelf_folder import ShelfFolder, Ticket
 
-_SHARE_A_FOLDER = "Give --temp_location a folder that this machine and every worker can reach."
-
-
-@dataclass(frozen=True)
-class Ticket:
-    path: str
-    start: int = 0
-    size: int = -1
-
-    def get(self) -> Any:
-        try:
-            with filesystem.open_read(self.path) as file:
-                file.seek(self.start)
-                return CompactCoder().decode(file.read(self.size))
-        except FileNotFoundError:
-            raise DataError(f"the scratch file {self.path} is missing. {_SHARE_A_FOLDER}") from None
+# Flink builds its plan by recursion, and 31 rounds overflow its stack.
+ROUNDS = 16
+# A pass over at most this many sources is not worth another job.
+_FEW_SOURCES = 64
+_KEYED = beam.typehints.KV[int, Any]
 
 
 @dataclass(frozen=True)
-class Scratch:
-    """Every file gets a new name, so a retried bundle overwrites nothing."""
+class Progress:
+    """A ticket for the `Checkpoint` or, once it `is_finished`, for the result.
 
-    folder: str
+    `tasks` is the number of sources in the pass that is under way.
+    """
 
-    def new_path(self) -> str:
-        return filesystem.join(self.folder, uuid.uuid4().hex)
-
-    def put(self, things: Sequence[Any]) -> list[Ticket]:
-        path, tickets, start = self.new_path(), [], 0
-        with _create(path) as file:
-            for thing in things:
-                data = CompactCoder().encode(thing)
-                file.write(data)
-                tickets.append(Ticket(path, start, len(data)))
-                start += len(data)
-        return tickets
+    ticket: Ticket
+    is_finished: bool = False
+    tasks: int = 0
 
 
-def _create(path: str) -> BinaryIO:
-    if filesystem.is_remote(path):
-        return filesystem.beam_filesystems().create(path, compression_type="uncompressed")
-    return open(path, "wb")
+@dataclass(frozen=True)
+class _Task:
+    step: Ticket
+    source: int
 
 
-@contextlib.contextmanager
-def scratch_folder(parent: str | None) -> Iterator[Scratch]:
-    """A new folder in `parent`, or among the system's temporary files, for as long as needed."""
-    if parent and filesystem.is_remote(parent):
-        folder = filesystem.join(parent, f"beam-sketch-{uuid.uuid4().hex}")
+def runs_with_launcher(pipeline: beam.Pipeline) -> bool:
+    """Whether the job cannot outlive this process."""
+    return runner_name(pipeline) in ("fnapi", "direct", "prism")
+
+
+def pipeline_shelf(pipeline: beam.Pipeline) -> ShelfFolder:
+    """A folder under `--temp_location`, which goes at the latest with a local pipeline."""
+    shelf = ShelfFolder.under(pipeline.options.view_as(GoogleCloudOptions).temp_location)
+    if runs_with_launcher(pipeline):
+        after_job(pipeline, shelf.remove)
+    return shelf
+
+
+@dataclass(frozen=True)
+class _Job:
+    """`is_fragile`: the runner tries nothing twice, so a failure may take the scratch with it."""
+
+    program: Kept
+    shelf: ShelfFolder
+    is_fragile: bool
+    launcher: str
+
+    @contextlib.contextmanager
+    def guarded(self) -> Iterator[None]:
         try:
-            yield Scratch(folder)
-        finally:
-            with contextlib.suppress(OSError):
-                filesystem.beam_filesystems().delete([folder + "/"])
-        return
-    if parent:
-        os.makedirs(parent, exist_ok=True)
-    folder = os.path.abspath(tempfile.mkdtemp(prefix="beam-sketch-", dir=parent or None))
-    try:
-        yield Scratch(folder)
-    finally:
-        shutil.rmtree(folder, ignore_errors=True)
+            yield
+        except GeneratorExit:
+            raise
+        except BaseException:
+            if self.is_fragile:
+                self.shelf.remove()
+            raise
 
 
-def _add(totals: Iterable[Any]) -> Any:
-    return functools.reduce(operator.add, totals)
+class _TotalFn(FoldFn):
+    """Gives a ticket for the total of each bundle."""
+
+    def __init__(self, job: _Job) -> None:
+        super().__init__("reading")
+        self._job = job
+
+    def results(self, folders: list[Any]) -> Iterator[tuple[int, Any]]:
+        total = add_up(folders.pop().total() for _ in range(len(folders)))
+        yield 0, self._job.shelf.put([total])[0]
+
+    def finish_bundle(self) -> Iterator[Any]:
+        with self._job.guarded():
+            yield from super().finish_bundle()
 
 
-class _PassFn(FoldFn):
-    """Numbers of sources → a ticket for the total of each bundle."""
-
-    def __init__(self, name: str, job: Ticket, scratch: Scratch) -> None:
-        super().__init__(name)
-        self._job, self._scratch = job, scratch
-
-    def setup(self) -> None:
-        self._sources, self._new_fold = self._job.get()
-
-    def teardown(self) -> None:
-        # Beam's own objects outlive the job, and would keep the iterates alive.
-        self._sources = self._new_fold = None
+class _FirstPassFn(_TotalFn):
+    def _prepare(self) -> Any:
+        self._job.shelf.prepare()
+        return functools.partial(self._job.program.get().first_fold, self._job.shelf)
 
     def process(
         self,
-        keyed: tuple[int, Any],
+        source: Any,
         window: Any = beam.DoFn.WindowParam,
         timestamp: Any = beam.DoFn.TimestampParam,
-    ) -> Iterator[Ticket]:
-        yield from self.fold(self._sources[keyed[0]], window, timestamp, lambda: self._new_fold)
-
-    def results(self, folders: list[Any]) -> Iterator[Ticket]:
-        total = _add(folders.pop().total() for _ in range(len(folders)))
-        yield from self._scratch.put([total])
-
-
-def _add_behind(tickets: Iterable[Ticket | None], scratch: Scratch) -> Ticket | None:
-    given = [ticket for ticket in tickets if ticket]
-    if len(given) > 1:
-        given = scratch.put([_add(ticket.get() for ticket in given)])
-    return given[0] if given else None
+    ) -> Iterator[tuple[int, Any]]:
+        with self._job.guarded():
+            yield from self.fold(source, window, timestamp, self._prepare)
+            if reading := reading_of([source]):
+                yield 0, reading
 
 
-def _numbers(_: bytes, count: int) -> Iterator[tuple[int, None]]:
-    return ((number, None) for number in range(count))
+class _PassFn(_TotalFn):
+    def start_bundle(self) -> None:
+        super().start_bundle()
+        self._step: Pass | None = None
+        self._done = 0
+
+    def process(
+        self,
+        keyed: tuple[int, Iterable[Any]],
+        window: Any = beam.DoFn.WindowParam,
+        timestamp: Any = beam.DoFn.TimestampParam,
+    ) -> Iterator[tuple[int, Any]]:
+        with self._job.guarded():
+            for task in keyed[1]:
+                if isinstance(task, Progress):
+                    yield 0, task
+                    continue
+                step = self._step = self._step or task.step.get()
+                self._name = step.name
+                prepare = Held(step.new_fold).get
+                yield from self.fold(step.sources[task.source], window, timestamp, prepare)
+                self._done += 1
+
+    def results(self, folders: list[Any]) -> Iterator[tuple[int, Any]]:
+        yield from super().results(folders)
+        yield 0, self._done
+
+    def finish_bundle(self) -> Iterator[Any]:
+        yield from super().finish_bundle()
+        self._step = None  # Beam's own objects outlive the job
 
 
-def _hand_over(result: Any, path: str) -> None:
-    with filesystem.replacing(path) as file:
-        file.write(CompactCoder().encode(result))
+def _advance(
+    keyed: tuple[int, Iterable[Any]], job: _Job, stops: Stops | None
+) -> Iterator[tuple[int, Any]]:
+    """Takes the totals of a pass. Without `stops` it is the last round, which may stay open."""
+    items = list(keyed[1])
+    progress = next((item for item in items if isinstance(item, Progress)), None)
+    if progress and progress.is_finished:
+        yield 0, progress
+        return
+    with job.guarded():
+        # In one order, so that a retry writes the same model.
+        totals = sorted((one for one in items if isinstance(one, Ticket)), key=lambda one: one.path)
+        total = add_up(ticket.get() for ticket in totals) if totals else None
+        if progress:
+            if sum(item for item in items if isinstance(item, int)) != progress.tasks:
+                raise DataError("the runner lost or repeated a part of the matrix. Run again.")
+            checkpoint = progress.ticket.get()
+        else:
+            checkpoint, total = _begun(job, total, items), None
+        outcome = _outcome(job, checkpoint, total, stops)
+        if isinstance(outcome, Finished):
+            yield 0, Progress(job.shelf.put([outcome.result])[0], is_finished=True)
+            return
+        state, step = job.shelf.put([checkpoint, outcome])
+    tasks = len(outcome.sources) if stops else 0
+    yield 0, Progress(state, tasks=tasks)
+    for number in range(tasks):
+        yield number, _Task(step, number)
 
 
-@dataclass(frozen=True)
-class BeamEngine:
-    """`running` gives a pipeline that runs, to its end, when its block closes."""
+def _begun(job: _Job, total: Any, items: list[Any]) -> Checkpoint:
+    job.shelf.prepare()
+    program = job.program.get()
+    total = program.first_fold(job.shelf).total() if total is None else total
+    readings = [item for item in items if isinstance(item, Reading)]
+    # The names of one input would name the wrong ids of another.
+    reading = readings[0] if len(readings) == 1 else None
+    return Checkpoint(job.shelf.put([program])[0], job.shelf.put([total])[0], reading)
 
-    running: Callable[[], contextlib.AbstractContextManager[beam.Pipeline]]
-    shelf: Scratch
 
-    def _result_of(self, build: Callable[[beam.Pipeline], beam.PCollection]) -> Any:
-        path = self.shelf.new_path()
-        with self.running() as pipeline:
-            build(pipeline) | "HandOver" >> beam.Map(_hand_over, path)
-        return Ticket(path).get()
+def _outcome(job: _Job, checkpoint: Checkpoint, total: Any, stops: Stops | None) -> Pass | Finished:
+    threads = thread_count(job.launcher == this_process())
+    outcome = Resuming(checkpoint, job.shelf, threads, stops or Stops.ALL).advance(total)
+    if stops is None and isinstance(outcome, Pass) and len(outcome.sources) <= _FEW_SOURCES:
+        return Resuming(checkpoint, job.shelf, threads, Stops.NONE).advance(None)
+    return outcome
 
-    def splits(self, read: beam.PTransform) -> list[Source]:
-        return self._result_of(lambda pipeline: pipeline | read | beam.combiners.ToList())
 
-    def fold(self, name: str, sources: Sequence[Any], new_fold: Callable[[], Any]) -> Any:
-        if not sources:
-            return new_fold().total()
-        (job,) = self.shelf.put([(sources, new_fold)])
-        total = self._result_of(
-            lambda pipeline: (
-                pipeline
-                | beam.Impulse()
-                | "Number" >> beam.FlatMap(_numbers, len(sources))
-                | "Spread" >> beam.GroupByKey()
-                | "Fold" >> beam.ParDo(_PassFn(name, job, self.shelf))
-                | "Add" >> beam.CombineGlobally(_add_behind, self.shelf).without_defaults()
-            )
-        )
-        try:
-            return total.get()
-        finally:
-            filesystem.delete(job.path)
-            filesystem.delete(total.path)
+class RunProgram(beam.PTransform):
+    """Sources in the global window → one `Progress`.
+
+    Args:
+        must_finish: what the rounds do not suffice for, one worker does alone. Otherwise another
+            job may have to go on, with `resumed`.
+        resumed: where an earlier job ended. The input is then the pipeline.
+    """
+
+    def __init__(
+        self,
+        program: Kept,
+        shelf: ShelfFolder,
+        *,
+        rounds: int = ROUNDS,
+        must_finish: bool = True,
+        resumed: Progress | None = None,
+    ) -> None:
+        super().__init__()
+        self._program, self._shelf, self._rounds = program, shelf, rounds
+        self._must_finish, self._resumed = must_finish, resumed
+
+    def expand(self, sources: Any) -> beam.PCollection:
+        pipeline = sources if isinstance(sources, beam.Pipeline) else sources.pipeline
+        is_fragile = self._must_finish and runner_name(pipeline) in ("fnapi", "direct")
+        job = _Job(self._program, self._shelf, is_fragile, this_process())
+        # So that an input without elements starts the program too.
+        begin = beam.Map(lambda _, first: (0, first), self._resumed or 0).with_output_types(_KEYED)
+        totals = pipeline | "Impulse" >> beam.Impulse() | "Begin" >> begin
+        if not self._resumed:
+            read = sources | "Read" >> beam.ParDo(_FirstPassFn(job)).with_output_types(_KEYED)
+            totals = (totals, read) | "Join" >> beam.Flatten()
+        stops: list[Stops | None] = [Stops.ALL] * self._rounds + [None]
+        if self._must_finish:
+            stops[-2:] = Stops.AFTER_THIS_LOOP, Stops.NONE
+        for number, stop in enumerate(stops, 1):
+            advance = beam.FlatMap(_advance, job, stop).with_output_types(_KEYED)
+            tasks = totals | f"Gather{number}" >> beam.GroupByKey() | f"Advance{number}" >> advance
+            if number < len(stops):
+                fold = beam.ParDo(_PassFn(job)).with_output_types(_KEYED)
+                totals = tasks | f"Spread{number}" >> beam.GroupByKey() | f"Pass{number}" >> fold
+        return tasks | "Progress" >> beam.Values().with_output_types(Progress)

@@ -5,7 +5,8 @@ from __future__ import annotations
 import contextlib
 import functools
 import sys
-from collections.abc import Iterator
+import weakref
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -67,6 +68,16 @@ def only_builds_graph(options: views.PipelineOptions) -> bool:
     return bool(options.view_as(views.TestOptions).dry_run or (template and _is_dataflow(options)))
 
 
+_tidying: weakref.WeakKeyDictionary[beam.Pipeline, list[weakref.finalize]] = (
+    weakref.WeakKeyDictionary()
+)
+
+
+def after_job(pipeline: beam.Pipeline, tidy: Callable[[], None]) -> None:
+    """When one of our jobs ends; for a user's pipeline, when it is dropped or the process ends."""
+    _tidying.setdefault(pipeline, []).append(weakref.finalize(pipeline, tidy))
+
+
 @contextlib.contextmanager
 def running_pipeline(
     options: views.PipelineOptions, *, alone: bool = False
@@ -80,7 +91,15 @@ def running_pipeline(
         pipeline = beam.Pipeline(options=options)
     except ValueError as error:
         raise OptionError(f"Beam refuses its options: {error}") from error
-    yield pipeline
+    try:
+        yield pipeline
+        _run(pipeline, options, alone)
+    finally:
+        for tidy in _tidying.pop(pipeline, ()):
+            tidy()
+
+
+def _run(pipeline: beam.Pipeline, options: views.PipelineOptions, alone: bool) -> None:
     if only_builds_graph(options):
         # Any other runner would pass over --dry_run, and run the job.
         pipeline.run() if _is_dataflow(options) else pipeline.to_runner_api()

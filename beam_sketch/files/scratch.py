@@ -109,6 +109,15 @@ def _opened() -> Scratch | None:
     return None
 
 
+def temporary_folder() -> str:
+    """For scratch files that a job cannot do without."""
+    if (setting := os.environ.get(SCRATCH_VARIABLE)) not in (None, "", "off"):
+        return setting
+    usual, other = tempfile.gettempdir(), "/var/tmp"
+    is_worse = _is_memory(usual) and os.access(other, os.W_OK) and not _is_memory(other)
+    return other if is_worse and "TMPDIR" not in os.environ else usual
+
+
 def _is_memory(folder: str) -> bool:
     """Many systems keep /tmp in memory, where the file would grow with the input."""
     try:

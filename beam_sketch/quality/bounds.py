@@ -90,7 +90,7 @@ def one_draw(
     """
     survey = (matrix.cells if summed else matrix.records).survey
     weights = METHODS[method].weights(survey, Tuning(samples, delta, 0.0, True))
-    sums = partial(_draw_sums, weights, matrix.exponent, matrix.layout.tall, summed)
+    sums = partial(_draw_sums, weights, matrix.exponent, matrix.tall, summed)
     total, margins, largest = matrix.sum_over_records(sums)
     by_row, by_column = (total * line_sum / norm**2 for line_sum in margins.largest)
     return Draw(by_row, by_column, total * largest.value / norm, sum(margins.counts))

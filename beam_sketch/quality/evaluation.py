@@ -3,25 +3,19 @@
 from __future__ import annotations
 
 import math
-import numbers
 from typing import Any
 
 import numpy as np
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.core.errors import DataError
 from beam_sketch.quality import bounds
 from beam_sketch.sampling.methods import METHODS
 from beam_sketch.spectral import singular_values
 from beam_sketch.spectral.krylov import Dense
-from beam_sketch.spectral.matrix import Matrix
-from beam_sketch.spectral.panels import Census
-
-
-def check_count(name: str, count: object) -> int:
-    if not isinstance(count, numbers.Integral) or isinstance(count, bool) or int(count) < 1:
-        raise OptionError(f"{name} must be a whole number from 1, not {count!r}.")
-    return int(count)
+from beam_sketch.spectral.matrix import Census, Matrix
+from beam_sketch.spectral.passes import Held, Kept
+from beam_sketch.spectral.pca.fit_options import check_count as check_count
 
 
 def _was_sketched(census: Census, info: dict[str, Any]) -> bool:
@@ -76,7 +70,13 @@ def closeness(
     matrix: Matrix, entries: Block, rank: int, singular: Dense | None = None
 ) -> tuple[dict[str, float], float]:
     """The three measures, and the scaled ‖A‖₂. Pass A's top singular values if they are known."""
-    sketch = singular_values.PlacedSketch(matrix, entries)
+    return _closeness(matrix, Held(entries), rank, singular)
+
+
+def _closeness(
+    matrix: Matrix, entries: Kept, rank: int, singular: Dense | None = None
+) -> tuple[dict[str, float], float]:
+    sketch = singular_values.place_sketch(matrix, entries.get)
     left, right = singular_values.captured_norms(matrix, sketch, rank)
     if singular is None:
         singular, error = singular_values.singular_values_and_error_norm(matrix, sketch, rank)
@@ -92,11 +92,9 @@ def closeness(
     return measures, norm
 
 
-def evaluation_of(
-    matrix: Matrix, info: dict[str, Any], entries: Block, rank: int
-) -> dict[str, Any]:
+def evaluation_of(matrix: Matrix, info: dict[str, Any], entries: Kept, rank: int) -> dict[str, Any]:
     _require_own_sketch(matrix, info)
     rank = usable_rank(matrix, rank)
-    measures, norm = closeness(matrix, entries, rank)
+    measures, norm = _closeness(matrix, entries, rank)
     bound = _error_bound(matrix, info, norm)
     return {**measures, "error_bound": bound, "delta": info["delta"], "rank": rank}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import functools
 import math
 import numbers
+from dataclasses import replace
 from fractions import Fraction
 from typing import Any
 
@@ -129,9 +130,14 @@ def _trial(matrix: Matrix, samples: int, delta: float) -> float:
     # With a seed, identical records would share their draw.
     options = SketchOptions.checked(samples, delta=delta, seed=None if matrix.identical else 0)
     plan = plan_after_survey(options, matrix.records.survey)
-    parts = finish(matrix.fold_input(functools.partial(_Sample, plan)).reservoir)
-    entries = concatenate([block for part in parts for block in part.blocks()])
-    return singular_values.error_norm(matrix, singular_values.PlacedSketch(matrix, entries))
+    reservoir = matrix.fold_records(functools.partial(_Sample, plan)).reservoir
+    # Keys stood in for text ids.
+    reservoir.summary = replace(reservoir.summary, columns=matrix.records.summary.columns)
+
+    def entries() -> Block:
+        return concatenate([block for part in finish(reservoir) for block in part.blocks()])
+
+    return singular_values.error_norm(matrix, singular_values.place_sketch(matrix, entries))
 
 
 def statistics_of(matrix: Matrix, error: float | None, delta: float) -> dict[str, Any]:

@@ -7,42 +7,68 @@ the copies of a repeated eigenvalue.
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 Dense = NDArray[np.float64]
 
+# An eigenvalue below this share of the largest is rounding.
+NULL = 1e-13
 _SPARE_VECTORS = 7
+# Products take this many vectors at once.
+_LANES = 8
 # Up to this side, one step takes the whole space.
 _WHOLE_SIDE = 128
 _BASIS_BYTES = 200 << 20
 _ROUNDING = 1e-14
 # Of eigenvalues, so a quarter of the 1% that is promised for singular values.
 _VALUE_TOLERANCE = 5e-3
-_RESIDUAL_TOLERANCE = 1e-4
-_MAX_STEPS = 1000
+_MAX_STEPS = 2000
+# A given start is blurred by this much, so that it lacks no direction.
+_BLUR = 0.02
+
+
+def block_width(side: int, count: int) -> int:
+    width = -(-(count + _SPARE_VECTORS) // _LANES) * _LANES
+    return side if side <= _WHOLE_SIDE else min(width, side)
+
+
+def basis_room(side: int, count: int) -> int:
+    """How many vectors are kept before a restart."""
+    width = block_width(side, count)
+    room = min(max(6 * width, min(12 * width, 384), 160), _BASIS_BYTES // (8 * side))
+    return min(max(room, 4 * width), side)
 
 
 class Lanczos:
-    """The `count` largest eigenvalues of a positive semidefinite M of `side` rows.
+    """The `count` largest eigenpairs of a positive semidefinite M of `side` rows.
 
-    Until it is `done`, give `absorb` the product of M and `block`.
+    Until it is settled, give `absorb` the product of M and `block`.
 
     Args:
-        vectors: go on until the eigenvectors have converged, which takes more steps.
+        start: columns near the eigenvectors.
     """
 
-    def __init__(self, side: int, count: int, *, vectors: bool = False) -> None:
-        self._side, self._count, self._wants_vectors = side, min(count, side), vectors
-        width = side if side <= _WHOLE_SIDE else min(count + _SPARE_VECTORS, side)
-        room = min(max(6 * width, 160), _BASIS_BYTES // (8 * side))
-        self._basis = np.empty((min(max(room, 4 * width), side), side))
+    def __init__(self, side: int, count: int, start: Dense | None = None, seed: int = 0) -> None:
+        self._side, self._count, self._room = side, min(count, side), basis_room(side, count)
+        self._basis = np.empty((0, side))
         self._projected = np.empty((0, 0))
         self._history: list[tuple[float, float]] = []
-        self.done = False
-        start = np.random.default_rng(0).standard_normal((width, side))
-        self._next = np.linalg.qr(start.T)[0].T
+        first = np.random.default_rng(seed).standard_normal((block_width(side, count), side))
+        if start is not None:
+            given = start.T[: len(first)]
+            first[: len(given)] = given + first[: len(given)] * (_BLUR / math.sqrt(side))
+        self._next = np.linalg.qr(first.T)[0].T
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_basis": self._basis[: len(self._projected)]}
+
+    @property
+    def steps(self) -> int:
+        return len(self._history)
 
     @property
     def block(self) -> Dense:
@@ -57,8 +83,20 @@ class Lanczos:
     def vectors(self) -> Dense:
         return self._basis[: len(self._values)].T @ self._rotation[:, : self._count]
 
+    @property
+    def residuals(self) -> Dense:
+        """‖M x − λ x‖ for each pair."""
+        return np.linalg.norm(self._leak[:, : self._count], axis=0)
+
+    @property
+    def is_exhausted(self) -> bool:
+        """Whether the products hold nothing new, so that the pairs are exact."""
+        return not len(self._next)
+
     def absorb(self, product: Dense) -> None:
-        old = len(self._projected)
+        if self.steps == _MAX_STEPS:
+            raise ArithmeticError(f"the singular values did not converge in {_MAX_STEPS} steps")
+        old = self._make_room()
         size = old + len(self._next)
         self._basis[old:size] = self._next
         basis = self._basis[:size]
@@ -67,38 +105,71 @@ class Lanczos:
         self._projected[old:] = overlap
         values, rotation = np.linalg.eigh(self._projected, UPLO="L")
         self._values, self._rotation = values[::-1], rotation[:, ::-1]
+        self._history.append((self.values[0], self.values.sum()))
 
         outside = product.T - overlap @ basis
-        directions, coupling = np.linalg.qr(outside.T)
-        turn, strength, _ = np.linalg.svd(coupling)
-        new = np.flatnonzero(strength > _ROUNDING * self.values[0])[: self._side - size]
-        self._history.append((self.values[0], self.values.sum()))
-        if self._wants_vectors:
-            converged = self._are_small(coupling @ self._rotation[old:, : self._count])
-        else:
-            converged = self._have_values_settled()
-        if not converged:
-            self._next = _orthonormal_outside(turn[:, new].T @ directions.T, basis)
-        self.done = converged or not len(self._next)
-        if not self.done and len(self._history) == _MAX_STEPS:
-            raise ArithmeticError(f"the singular values did not converge in {_MAX_STEPS} steps")
-        if not self.done and size + len(self._next) > len(self._basis):
-            kept = len(self._basis) // 2
-            self._basis[:kept] = self._rotation[:, :kept].T @ basis
-            self._projected = np.diag(self._values[:kept])
+        directions = _directions(outside, _ROUNDING * self.values[0])[: self._side - size]
+        self._next = _orthonormal_outside(directions, basis)
+        # M (basisᵀ rotation) = (basisᵀ rotation) values + nextᵀ leak
+        self._leak = self._next @ outside.T @ self._rotation[old:]
 
-    def _are_small(self, residuals: Dense) -> bool:
-        allowed = _RESIDUAL_TOLERANCE * self.values + 10 * _ROUNDING * self.values[0]
-        return bool((np.linalg.norm(residuals, axis=0) <= allowed).all())
+    def _make_room(self) -> int:
+        """For the next block. Gives the number of vectors before it."""
+        size = len(self._projected)
+        if size + len(self._next) > self._room:
+            kept = self._room // 2
+            self._basis[:kept] = self._rotation[:, :kept].T @ self._basis[:size]
+            self._projected, size = np.diag(self._values[:kept]), kept
+        if len(self._basis) < self._room:
+            self._basis, known = np.empty((self._room, self._side)), self._basis
+            self._basis[:size] = known[:size]
+        return size
 
-    def _have_values_settled(self) -> bool:
+    def extrapolated(self, null: float) -> tuple[Dense, Dense]:
+        """The pairs of Nyström's W (KᵀW)⁺ Wᵀ, for the basis K and W = M K, with values above `null`.
+
+        They take in the last product, and so are nearly a step ahead of `vectors`.
+        """
+        real = self._values > null
+        root = np.sqrt(self._values[real])
+        factor = np.vstack([self._rotation[:, real] * root, self._leak[:, real] / root])
+        turn, singular, _ = np.linalg.svd(factor, full_matrices=False)
+        turn, size = turn[:, : self._count], len(self._values)
+        vectors = self._basis[:size].T @ turn[:size] + self._next.T @ turn[size:]
+        return singular[: self._count] ** 2, vectors
+
+    def have_vectors_settled(self, tolerance: float, null: float = 0.0) -> bool:
+        """Whether each residual is at most that share of its eigenvalue."""
+        allowed = tolerance * self.values + max(null, NULL * self.values[0])
+        return self.is_exhausted or bool((self.residuals <= allowed).all())
+
+    def have_values_settled(self) -> bool:
         """On a flat spectrum the error falls as 1/steps², so it is about steps × the last gain."""
-        steps = len(self._history)
         # A random start holds 1/√side of a direction, which needs time to show.
-        if steps < max(3, math.log2(self._side) / 2):
-            return False
+        if self.is_exhausted or self.steps < max(3, math.log2(self._side) / 2):
+            return self.is_exhausted
         recent = np.array(self._history[-3:])
-        return bool((steps * np.diff(recent, axis=0) <= _VALUE_TOLERANCE * recent[-1]).all())
+        return bool((self.steps * np.diff(recent, axis=0) <= _VALUE_TOLERANCE * recent[-1]).all())
+
+
+def eigenpairs(
+    multiply: Callable[[Dense], Dense], side: int, count: int, tolerance: float
+) -> tuple[Dense, Dense]:
+    """For an M in memory."""
+    solver = Lanczos(side, count)
+    while not solver.steps or not solver.have_vectors_settled(tolerance):
+        solver.absorb(multiply(solver.block))
+    return solver.values, solver.vectors
+
+
+def _directions(rows: Dense, least: float) -> Dense:
+    """Nearly orthonormal rows that span these, without those weaker than `least`."""
+    squares, turn = np.linalg.eigh(rows @ rows.T)
+    if squares[0] > max(1e-10 * squares[-1], least**2):  # several times quicker than QR
+        return (turn / np.sqrt(squares)).T[::-1] @ rows
+    directions, coupling = np.linalg.qr(rows.T)
+    turn, strength, _ = np.linalg.svd(coupling)
+    return turn[:, strength > least].T @ directions.T
 
 
 def _orthonormal_outside(rows: Dense, basis: Dense) -> Dense:

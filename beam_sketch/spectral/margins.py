@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.norms import NormAccumulator, Norms, add_norms
+from beam_sketch.spectral.columns.panels import Panel
 
 
 def _sums_by(keys: NDArray[np.int64], amounts: NDArray[np.float64]) -> Norms:
@@ -32,6 +33,15 @@ class Margins:
         long, short = (block.row, block.col) if tall else (block.col, block.row)
         sums = _sums_by(long, amounts).values
         return cls(tall, _sums_by(short, amounts), len(sums), float(sums.max(initial=0)))
+
+    @classmethod
+    def of_panel(cls, panel: Panel, amounts: NDArray[np.float64], tall: bool) -> Margins:
+        """The panel's columns are lines of the long side. `amounts` may be zero."""
+        with np.errstate(over="ignore"):
+            long = np.bincount(panel.col, amounts)
+        filled = amounts > 0
+        short = _sums_by(panel.by_cell(panel.rows)[filled], amounts[filled])
+        return cls(tall, short, int(np.count_nonzero(long)), float(long.max(initial=0)))
 
     def __add__(self, other: Margins) -> Margins:
         return Margins(

@@ -1,98 +1,188 @@
-"""A matrix of any size, made ready for many passes."""
+"""A matrix of any size, made ready for the passes that measure it."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
 from beam_sketch.core.blocks import Block, Source
+from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
-from beam_sketch.spectral import panels
-from beam_sketch.spectral.panels import Census, KeptPanel, Layout, Panel, Pile
-from beam_sketch.spectral.passes import Engine, Fold, Held, InProcess, Summing
+from beam_sketch.core.normalizations import Normalization
+from beam_sketch.core.summary import Summary, summarise
+from beam_sketch.readers.reading import Reading
+from beam_sketch.sampling.survey import Needs, Survey, Surveyor, add_surveys, collect_survey
+from beam_sketch.spectral.columns.dealing import Dealer, Dealt, Pile, empty_matrix_error
+from beam_sketch.spectral.columns.panels import CellError, Stack, panel_of
+from beam_sketch.spectral.columns.spelling import Spelling
+from beam_sketch.spectral.columns.whole_columns import Normalizing
+from beam_sketch.spectral.margins import Margins
+from beam_sketch.spectral.passes import (
+    Engine,
+    Fold,
+    InMemory,
+    Largest,
+    Shelf,
+    Summing,
+    Sums,
+    add_up,
+)
 
 # A survey folds the columns into 2**21 buckets, so beyond this it no longer counts them.
 _COUNTABLE_COLUMNS = 1_800_000
-_MAX_PANELS = 1 << 16
+
+
+@dataclass(frozen=True)
+class Census:
+    """What any method's first pass would learn of some records, and their fingerprint."""
+
+    survey: Survey
+    fingerprint: int
+
+    def __add__(self, other: Census) -> Census:
+        survey = add_surveys([self.survey, other.survey])
+        return Census(survey, (self.fingerprint + other.fingerprint) % 2**64)
+
+    @property
+    def summary(self) -> Summary:
+        return self.survey.totals.summary
+
+
+class _CensusFold:
+    def __init__(self) -> None:
+        self._surveyor = Surveyor(Needs(rows=True, columns=True, squares=True))
+        self._marked = Summary()
+
+    def add(self, block: Block) -> None:
+        self._surveyor.add(block)
+        self._marked += summarise(block, fingerprint=True)[1]
+
+    def total(self) -> Census:
+        return Census(collect_survey([self._surveyor]), self._marked.fingerprint)
+
+
+class _Intake:
+    def __init__(self, shelf: Shelf) -> None:
+        self._census, self._dealer = _CensusFold(), Dealer(shelf, spell=False)
+
+    def add(self, block: Block) -> None:
+        self._census.add(block)
+        self._dealer.add(block)
+
+    def total(self) -> Sums:
+        return Sums((self._census.total(), self._dealer.total()))
+
+
+class _TurningDealer(Dealer):
+    def add(self, block: Block) -> None:
+        super().add(block.transposed())
+
+
+class _CellCensus(_CensusFold):
+    def __init__(self, tall: bool) -> None:
+        super().__init__()
+        self._tall = tall
+
+    def add(self, stack: Any) -> None:
+        for panel in stack.panels():
+            super().add(_upright(panel.block(), self._tall))
+
+
+def _upright(block: Block, tall: bool) -> Block:
+    return block.transposed() if tall else block
+
+
+def _stacked(shelf: Shelf, tall: bool, pile: Pile) -> tuple[Any, ...]:
+    """Cells whose records cancel stay, since a sketch may have drawn one of those."""
+    panels, sums = [], Sums()
+    for records in pile.records():
+        try:
+            panel, identical = panel_of(records)
+        except CellError as error:
+            row, col, fault = error.args
+            raise DataError(str(CellError(col, row, fault) if tall else error)) from None
+        panels.append(panel)
+        size = np.abs(panel.value)
+        margins = Margins.of_panel(panel, size, tall)
+        sums += (margins, Largest(float(size.max())), len(records) - len(panel), identical)
+    keys = [panel.rows for panel in panels]
+    return [Stack.of(shelf, pile.first, panels, Spelling.joined([]))], keys, *sums
+
+
+class _Stacking(Summing):
+    """Keeps one list of the short side's keys, however many piles it takes."""
+
+    def add(self, piece: Any) -> None:
+        super().add(piece)
+        keys = self._total[1]
+        keys[:] = [np.unique(np.concatenate(keys))]
+
+
+def _of_records(function: Callable[[Block], Sequence[Any]], tall: bool, pile: Pile) -> Sums:
+    return add_up(Sums(function(_upright(records, tall))) for records in pile.records())
 
 
 class Matrix:
-    """Reads the sources twice, and keeps their entries on the engine's shelf.
+    """Its panels hold whole lines of the long side: those of Aᵀ, if A is `tall`.
 
     Attributes:
         records, cells: the input as it is, and with the records of each cell added up.
         margins: the L1 norms of the rows and columns of the cells.
         repeated, identical: records that join an earlier one's cell, and those with its value too.
+        short_keys: those of the short side, sorted.
         exponent: passes work on A / 2**exponent, which is safe to square twice.
         passes: how many have run.
+        reading: how the input was read, as a manifest holds it.
     """
 
-    def __init__(self, engine: Engine, sources: Sequence[Source]) -> None:
-        self._input_engine = self._engine = engine
-        self._sources, self.passes = sources, 0
-        self.records: Census = self.fold_input(panels.CensusFold)
-        self._require_entries(self.records)
-        self.layout, self._piles = self._deal()
-        if len(self._piles) == 1:
-            # A job for each pass would cost more than the pass.
-            self._engine = InProcess()
-            self._piles = [Pile([Held(block) for block in self._piles[0].blocks()])]
-        self.shelf = self._engine.shelf
+    def __init__(
+        self, engine: Engine, records: Census, dealt: Dealt, reading: Reading | None
+    ) -> None:
+        self.reading = reading and reading.as_dict()
+        self.engine, self.records, self.passes = engine, records, 1
+        if not records.summary.records:
+            raise empty_matrix_error(records.summary)
+        self._records = dealt.sources()
+        survey = records.survey
+        self.tall = len(survey.columns) < min(len(survey.rows), _COUNTABLE_COLUMNS)
+        if self.tall:
+            dealt = self.fold_records(partial(_TurningDealer, engine.shelf))
+        self.cuts, self._piles = dealt.cuts(), dealt.piles()
 
-        built = self.sum_over_records(partial(panels.build_panel, self.shelf, self.layout))
-        self._panels: list[KeptPanel] = built[0]
-        self.cells, self.margins, largest, self.repeated, self.identical = built[1:]
-        self._require_entries(self.cells)
+        stacking = partial(_Stacking, partial(_stacked, engine.shelf, self.tall))
+        stacks, keys, self.margins, largest, self.repeated, self.identical = self.fold(
+            self._piles, stacking
+        )
+        self.stacks: list[Stack] = sorted(stacks, key=lambda stack: stack.first)
+        self.short_keys = np.unique(np.concatenate(keys))
+        self.cells: Census = records
+        if self.repeated:
+            self.cells = self.fold(self.stacks, partial(_CellCensus, self.tall))
+        if not self.cells.summary.records:
+            raise empty_matrix_error(records.summary)
         exponent = math.frexp(largest.value)[1]
         self.exponent = exponent if abs(exponent) > 64 else 0
 
-    def _require_entries(self, census: Census) -> None:
-        if not census.summary.records:
-            skipped = self.records.summary.skipped
-            raise DataError(
-                f"the matrix has no valid non-zero entry: {skipped:,} records were skipped. "
-                "Run without --skip-invalid to see why."
-                if skipped
-                else "the matrix is empty or all zero. Check the path, and that --columns names "
-                "the right value column."
-            )
+    @classmethod
+    def in_memory(cls, sources: Sequence[Source]) -> Matrix:
+        return Engine(InMemory(), thread_count()).run(Measuring(lambda matrix: matrix), sources)
 
-    def _deal(self) -> tuple[Layout, list[Pile]]:
-        survey, first = self.records.survey, self.records.summary
-        tall = len(survey.columns) < min(len(survey.rows), _COUNTABLE_COLUMNS)
-        count = min(-(-first.records // panels.PANEL_RECORDS), _MAX_PANELS)
-        dealer = partial(panels.DealFold, self._engine.shelf, tall, count)
-        second, lots, short_keys = self.fold_input(dealer)
-        if (second.records, second.fingerprint) != (first.records, self.records.fingerprint):
-            raise DataError(
-                "the input changed between two passes, or the runner lost data. "
-                "Run again on files that nothing is writing to."
-            )
-        layout = Layout(tall, count, np.unique(np.concatenate(short_keys)))
-        return layout, [Pile(shares) for shares in zip(*lots, strict=True)]
-
-    def fold_input(self, new_fold: Callable[[], Fold]) -> Any:
-        """One pass over the input itself."""
+    def fold(self, sources: Sequence[Any], new_fold: Callable[[], Fold]) -> Any:
         self.passes += 1
-        return self._input_engine.fold(f"pass {self.passes}", self._sources, new_fold)
+        return self.engine.fold(f"pass {self.passes}", sources, new_fold)
+
+    def fold_records(self, new_fold: Callable[[], Fold]) -> Any:
+        """One pass over the records in no order, with keys for ids."""
+        return self.fold(self._records, new_fold)
 
     def sum_over_records(self, function: Callable[[Block], Sequence[Any]]) -> Sequence[Any]:
         """One pass. Each block holds whole lines of the long side, with keys for ids."""
-        return self._sum(self._piles, function)
-
-    def sum_over_panels(self, function: Callable[[Panel], Sequence[Any]]) -> Sequence[Any]:
-        return self._sum(self._panels, function)
-
-    def _sum(self, sources: Sequence[Any], function: Callable[[Any], Sequence[Any]]) -> list[Any]:
-        self.passes += 1
-        seen, *sums = self._engine.fold(f"pass {self.passes}", sources, partial(Summing, function))
-        if seen != len(sources):
-            raise DataError("the runner lost or repeated a part of the matrix. Run again.")
-        return sums
+        return self.fold(self._piles, partial(Summing, partial(_of_records, function, self.tall)))
 
     def unscaled(self, figure: float) -> float | None:
         """A norm of the scaled matrix as that of A; None where float64 cannot hold it."""
@@ -100,3 +190,21 @@ class Matrix:
             return math.ldexp(figure, self.exponent)
         except OverflowError:
             return None
+
+
+@dataclass(frozen=True)
+class Measuring:
+    """The program that gives `measure(matrix)`."""
+
+    measure: Callable[[Matrix], Any]
+    normalize: Normalization | None = None
+
+    def first_fold(self, shelf: Shelf) -> Fold:
+        return Dealer(shelf) if self.normalize else _Intake(shelf)
+
+    def run(self, engine: Engine, total: Any, reading: Reading | None) -> Any:
+        if not self.normalize:
+            return self.measure(Matrix(engine, total[0], total[1], reading))
+        cells = Normalizing(self.normalize).run(engine, total, reading)
+        total = engine.fold("surveying", cells, partial(_Intake, engine.shelf))
+        return replace(self, normalize=None).run(engine, total, reading)

@@ -1,106 +1,124 @@
-"""Singular values of A and A − B, and what B's singular vectors capture of A, by passes."""
+"""Singular values of A and A − B, and what B's singular vectors capture of A, by passes.
+
+Here A and B are scaled, and turned so that their rows are the short side.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
-from functools import partial, reduce
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
-from scipy import sparse
+from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.cells import sort_cells
-from beam_sketch.spectral.krylov import Dense, Lanczos
+from beam_sketch.core.errors import DataError
+from beam_sketch.core.index import group_indices
+from beam_sketch.spectral.columns.dealing import keyed, panel_numbers
+from beam_sketch.spectral.columns.panels import Panel, Stack, panel_of
+from beam_sketch.spectral.columns.products import add_to_rows, aligned_zeros, to_columns
+from beam_sketch.spectral.krylov import NULL, Dense, Lanczos, eigenpairs
 from beam_sketch.spectral.matrix import Matrix
-from beam_sketch.spectral.panels import Layout, Panel, deal, distinct, keyed
-from beam_sketch.spectral.passes import Kept
+from beam_sketch.spectral.passes import Kept, Pass, Sums
 
-# A squared singular value below this share of the largest is rounding.
-_NULL = 1e-13
-_LEAST_SLICE = 1 << 16
-
-
-class PlacedSketch:
-    """The entries of B, scaled and laid out as those of A are."""
-
-    def __init__(self, matrix: Matrix, entries: Block) -> None:
-        self._layout = layout = matrix.layout
-        self._entries = keyed(entries)
-        self._entries.value = np.ldexp(entries.value, -matrix.exponent)
-        shares = deal(self._entries, layout.tall, layout.panels)
-        self.shares = matrix.shelf.put([self._sorted(share) for share in shares])
-
-    def _sorted(self, entries: Block) -> Block:
-        upright = self._layout.upright(entries)
-        return upright.take(sort_cells(upright)[0])
-
-    def directions(self, rank: int) -> tuple[Dense, Dense]:
-        """Up to `rank` positive singular values, and their vectors on the short side."""
-        entries = self._sorted(self._entries)
-        places = np.unique(entries.col)
-        if not entries.value.any():
-            return np.empty(0), np.empty((self._layout.side, 0))
-        scale = np.abs(entries.value).max()
-        compact = self._layout.rows_at(distinct(entries.row), entries)[:, places] / scale
-        solver = Lanczos(len(places), rank, vectors=True)
-        while not solver.done:
-            solver.absorb(_cross(compact, compact, solver.block))
-        real = solver.values > _NULL * solver.values[0]
-        vectors = np.zeros((self._layout.side, real.sum()))
-        vectors[places] = solver.vectors[:, real]
-        return scale * np.sqrt(solver.values[real]), vectors
+_TOLERANCE = 1e-4
+# B as a share of each panel of A, with that panel's number.
+PlacedSketch = Sequence[Kept]
 
 
-def _cross(left: sparse.csr_array, right: sparse.csr_array, block: Dense) -> Dense:
-    """leftᵀ right block, in slices that keep the middle product no larger than the result."""
-    lines, step = left.shape[0], max(left.shape[1], _LEAST_SLICE)
-    if lines <= step:
-        return left.T @ (right @ block)
-    slices = (slice(start, start + step) for start in range(0, lines, step))
-    return reduce(np.add, (left[rows].T @ (right[rows] @ block) for rows in slices))
+def place_sketch(matrix: Matrix, entries: Callable[[], Block]) -> PlacedSketch:
+    def place() -> PlacedSketch:
+        block = keyed(entries())
+        block.value = np.ldexp(block.value, -matrix.exponent)
+        block = block.transposed() if matrix.tall else block
+        shares = group_indices(panel_numbers(matrix.cuts, block.col), len(matrix.cuts) - 1)
+        return matrix.engine.shelf.put([panel_of(block.take(share))[0] for share in shares])
+
+    return matrix.engine.once(place)
 
 
-def _multiply(
-    layout: Layout,
-    exponent: int,
-    shares: Sequence[Kept],
-    blocks: dict[str, Dense],
-    panel: Panel,
-) -> list[Dense]:
-    """A panel's term of each product. "AB" is Aᵀ B block, with the long side down; E is A − B."""
-    a = panel.matrix
-    if exponent:
-        a = sparse.csr_array((np.ldexp(a.data, -exponent), a.indices, a.indptr), shape=a.shape)
-    factors = {"A": a}
-    if shares:
-        factors["B"] = layout.rows_at(panel.keys, shares[panel.number].get())
-    if "EE" in blocks:
-        factors["E"] = a - factors["B"]
-    return [_cross(factors[name[0]], factors[name[1]], block) for name, block in blocks.items()]
+@dataclass(frozen=True)
+class _Operands:
+    short_keys: NDArray[np.int64]
+    exponent: int
+    sketch: PlacedSketch
+
+    def of(self, a: Panel, number: int) -> dict[str, tuple[Panel, NDArray[np.intp]]]:
+        """A's panel and B's share of it, over the same columns, with the places of their rows."""
+        if self.exponent:
+            a = replace(a, value=np.ldexp(a.value, -self.exponent, dtype=np.float64))
+        panels = {"A": a}
+        if self.sketch:
+            b = self.sketch[number].get()
+            col = _places(a.columns, b.columns).astype(np.uint32)[b.col]
+            panels["B"] = replace(b, columns=a.columns, col=col)
+        return {name: (one, _places(self.short_keys, one.rows)) for name, one in panels.items()}
 
 
-def _products(
-    matrix: Matrix, sketch: PlacedSketch | None, blocks: dict[str, Dense]
-) -> Sequence[Dense]:
-    shares = sketch.shares if sketch else ()
-    multiply = partial(_multiply, matrix.layout, matrix.exponent, shares, blocks)
-    return matrix.sum_over_panels(multiply)
+def _places(keys: NDArray[np.int64], some: NDArray[np.int64]) -> NDArray[np.intp]:
+    places = np.searchsorted(keys, some)
+    if not np.array_equal(keys.take(places, mode="clip"), some):
+        raise DataError("the sketch is of another matrix: it has ids that the input lacks.")
+    return places
 
 
-def _solve(matrix: Matrix, sketch: PlacedSketch | None, counts: dict[str, int]) -> list[Dense]:
+class _Products:
+    """The fold of each named product. "AB" is A Bᵀ block, and E is A − B."""
+
+    def __init__(self, operands: _Operands, blocks: dict[str, Dense]) -> None:
+        self._operands, self._blocks = operands, blocks
+        self._sums = {name: aligned_zeros(*block.shape, float) for name, block in blocks.items()}
+
+    def add(self, stack: Stack) -> None:
+        for number, panel in enumerate(stack.panels(), stack.first):
+            factors = self._operands.of(panel, number)
+            for name, block in self._blocks.items():
+                middle = to_columns(*factors["B" if name == "AB" else "A"], block)
+                if name == "EE":
+                    middle -= to_columns(*factors["B"], block)
+                    add_to_rows(*factors["B"], -middle, self._sums[name])
+                add_to_rows(*factors["A"], middle, self._sums[name])
+
+    def total(self) -> Sums:
+        return Sums(self._sums.values())
+
+
+class _Solving:
     """The largest singular values of several matrices, which share their passes."""
-    solvers = {name: Lanczos(matrix.layout.side, count) for name, count in counts.items()}
-    while running := {name: solver for name, solver in solvers.items() if not solver.done}:
-        blocks = {name: solver.block for name, solver in running.items()}
-        for name, product in zip(blocks, _products(matrix, sketch, blocks), strict=True):
-            running[name].absorb(product)
-    return [np.sqrt(solver.values) for solver in solvers.values()]
+
+    def __init__(self, matrix: Matrix, sketch: PlacedSketch, counts: dict[str, int]) -> None:
+        self._stacks, self._passes = matrix.stacks, matrix.passes
+        self._operands = _Operands(matrix.short_keys, matrix.exponent, sketch)
+        side = len(matrix.short_keys)
+        self._solvers = {name: Lanczos(side, count) for name, count in counts.items()}
+        self._running = list(counts)
+
+    def next_pass(self) -> Pass | None:
+        blocks = {name: self._solvers[name].block for name in self._running}
+        products = partial(_Products, self._operands, blocks)
+        return Pass(f"pass {self._passes + 1}", self._stacks, products) if blocks else None
+
+    def absorb(self, total: Sums) -> None:
+        self._passes += 1
+        for name, product in zip(list(self._running), total, strict=True):
+            self._solvers[name].absorb(product)
+            if self._solvers[name].have_values_settled():
+                self._running.remove(name)
+
+    def result(self) -> tuple[int, list[Dense]]:
+        return self._passes, [np.sqrt(solver.values) for solver in self._solvers.values()]
+
+
+def _solve(matrix: Matrix, sketch: PlacedSketch, counts: dict[str, int]) -> list[Dense]:
+    matrix.passes, values = matrix.engine.loop(lambda: _Solving(matrix, sketch, counts))
+    return values
 
 
 def singular_values(matrix: Matrix, rank: int) -> Dense:
     """Like every figure here, those of the scaled matrix."""
-    return _solve(matrix, None, {"AA": rank})[0]
+    return _solve(matrix, (), {"AA": rank})[0]
 
 
 def error_norm(matrix: Matrix, sketch: PlacedSketch) -> float:
@@ -114,12 +132,36 @@ def singular_values_and_error_norm(
     return singular, float(error[0])
 
 
+def _directions(matrix: Matrix, sketch: PlacedSketch, rank: int) -> tuple[Dense, Dense]:
+    """Up to `rank` positive singular values of B, and their left vectors."""
+    side, panels = len(matrix.short_keys), [share.get() for share in sketch]
+    scale = max(float(np.abs(panel.value).max(initial=0)) for panel in panels)
+    if not scale:
+        return np.empty(0), np.empty((side, 0))
+    rows = np.unique(np.concatenate([panel.rows for panel in panels]))
+    placed = [(replace(one, value=one.value / scale), _places(rows, one.rows)) for one in panels]
+
+    def multiply(block: Dense) -> Dense:
+        product = aligned_zeros(*block.shape, float)
+        for panel, places in placed:
+            add_to_rows(panel, places, to_columns(panel, places, block), product)
+        return product
+
+    values, compact = eigenpairs(multiply, len(rows), rank, _TOLERANCE)
+    real = values > NULL * values[0]
+    vectors = np.zeros((side, real.sum()))
+    vectors[_places(matrix.short_keys, rows)] = compact[:, real]
+    return scale * np.sqrt(values[real]), vectors
+
+
 def captured_norms(matrix: Matrix, sketch: PlacedSketch, rank: int) -> tuple[float, float]:
     """‖P A‖_F and ‖A Q‖_F, for the projections on B's top left and right singular vectors."""
-    singular, vectors = sketch.directions(rank)
+    singular, vectors = matrix.engine.once(lambda: _directions(matrix, sketch, rank))
     if not len(singular):
         return 0.0, 0.0
-    # B's vectors on the long side are B vectors / singular, and are never formed whole.
-    gram, crossed = _products(matrix, sketch, {"AA": vectors, "AB": vectors / singular})
+    # B's vectors on the long side are Bᵀ vectors / singular, and are never formed whole.
+    operands = _Operands(matrix.short_keys, matrix.exponent, sketch)
+    blocks = {"AA": vectors, "AB": vectors / singular}
+    gram, crossed = matrix.fold(matrix.stacks, partial(_Products, operands, blocks))
     short, long = math.sqrt(abs(np.vdot(vectors, gram))), float(np.linalg.norm(crossed))
-    return (long, short) if matrix.layout.tall else (short, long)
+    return (long, short) if matrix.tall else (short, long)

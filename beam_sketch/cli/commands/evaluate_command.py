@@ -11,11 +11,17 @@ import argparse
 import json
 import time
 
-from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.commands.export_command import add_shrink_argument
-from beam_sketch.cli.commands.stats_command import add_json_argument, input_matrix, print_effort
-from beam_sketch.cli.input_options import add_input_arguments
+from beam_sketch.cli.commands.stats_command import (
+    accept_optional_beam,
+    add_json_argument,
+    add_normalize_argument,
+    passing,
+    print_effort,
+)
+from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import method_name
+from beam_sketch.cli.reading_line import tell_reading
 
 
 def add_rank_argument(parser: argparse.ArgumentParser) -> None:
@@ -33,30 +39,32 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--sketch", required=True, metavar="DIR", help="a sketch of that input")
     add_rank_argument(parser)
     add_shrink_argument(parser)
+    add_normalize_argument(parser)
     add_json_argument(parser)
-    accept_beam_flags(parser)
+    accept_optional_beam(parser)
 
 
 def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
     from beam_sketch import load
-    from beam_sketch.api.evaluate import entries_of
-    from beam_sketch.engine import launch
-    from beam_sketch.files.filesystem import is_remote
-    from beam_sketch.quality.evaluation import check_count, evaluation_of, why_no_bound
+    from beam_sketch.api.evaluate import evaluate_input
+    from beam_sketch.api.matrix_input import refuse_dry_run
+    from beam_sketch.quality.evaluation import check_count
 
-    rank = check_count("rank", args.rank)
-    if is_remote(args.sketch):
-        launch.pipeline_options(args.beam_flags)  # they may hold the file system's settings
+    rank, keywords = check_count("rank", args.rank), read_keywords(args)
+    refuse_dry_run(args.beam_flags)
     sketch = load(args.sketch)
-    info, entries = sketch.info, entries_of(sketch, args.shrink)
-    with input_matrix(args) as matrix:
-        result = evaluation_of(matrix, info, entries, rank)
+    with passing():
+        result, passes, why_no_bound, reading = evaluate_input(
+            args.inputs, sketch, rank, args.shrink, args.normalize, args.beam_flags, keywords
+        )
+    tell_reading(reading)
+    info = sketch.info
     if args.json:
         print(json.dumps(result, indent=2))
         return
     if result["error_bound"] is None:
-        bound = f"none: {why_no_bound(matrix, info) or 'it is above 1.8e308'}"
+        bound = f"none: {why_no_bound or 'it is above 1.8e308'}"
     else:
         bound = f"{result['error_bound']:<8.3g}holds but for a chance of {result['delta']:g}"
     shrunk = "" if args.shrink in (None, 1) else ", shrunk"
@@ -72,4 +80,4 @@ def execute(args: argparse.Namespace) -> None:
         print(f"{name:<16}{value}")
     if result["rank"] < rank:
         print(f"The rank is {result['rank']}, since the matrix has no more rows or columns in use.")
-    print_effort(matrix.passes, started)
+    print_effort(passes, started)

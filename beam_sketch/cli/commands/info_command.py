@@ -1,4 +1,4 @@
-"""Check a stored sketch, and describe it."""
+"""Check a stored sketch or model, and describe it."""
 
 from __future__ import annotations
 
@@ -10,7 +10,7 @@ from beam_sketch.cli.phrases import describe_shape, describe_size, method_name
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sketch", metavar="DIR", help="the sketch folder")
+    parser.add_argument("sketch", metavar="DIR", help="the folder of a sketch or a model")
     parser.add_argument("--json", action="store_true", help="the manifest and estimated_error")
 
 
@@ -23,13 +23,26 @@ def _method(info: dict[str, Any]) -> str:
     return f"{method_name(info['method'])}, {replacement}"
 
 
+def _describe_model(folder: str, as_json: bool) -> None:
+    from beam_sketch.cli.commands.pca_command import model_lines
+    from beam_sketch.spectral.pca.model import open_model
+
+    info = open_model(folder, check_columns=True).info
+    lines = (f"{name:<17}{value}" for name, value in model_lines(info).items() if value is not None)
+    print(json.dumps(info, indent=2) if as_json else "\n".join(lines))
+
+
 def execute(args: argparse.Namespace) -> None:
     from beam_sketch.cli.sketch_summary import describe_error
     from beam_sketch.quality.estimate import estimated_error
     from beam_sketch.readers.reading import reading_line
     from beam_sketch.store.manifest import read_manifest, read_part_bytes
+    from beam_sketch.store.model_folder import is_model
     from beam_sketch.store.stored_parts import read_parts
 
+    if is_model(args.sketch):
+        _describe_model(args.sketch, args.json)
+        return
     info = read_manifest(args.sketch)
     parts = read_parts(args.sketch, info)
     error = estimated_error(parts, info)

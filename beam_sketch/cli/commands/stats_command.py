@@ -15,17 +15,15 @@ import textwrap
 import threading
 import time
 from collections.abc import Iterator
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import warn
 from beam_sketch.cli.progress import progress_bars
+from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MAX_SAMPLES
-
-if TYPE_CHECKING:
-    from beam_sketch.spectral.matrix import Matrix
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -43,8 +41,24 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="D",
         help="the chance that the guaranteed budget may fail (default %(default)s)",
     )
+    add_normalize_argument(parser)
     add_json_argument(parser)
+    accept_optional_beam(parser)
+
+
+def accept_optional_beam(parser: argparse.ArgumentParser) -> None:
+    """For a command that needs no Beam unless one of its options is given."""
     accept_beam_flags(parser)
+    parser.set_defaults(beam_is_optional=True)
+
+
+def add_normalize_argument(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--normalize",
+        metavar="KIND",
+        help="first take log1p; lognorm, which scales each column to a sum of 10,000 before that; "
+        "or tfidf",
+    )
 
 
 def add_json_argument(parser: argparse.ArgumentParser) -> None:
@@ -52,17 +66,15 @@ def add_json_argument(parser: argparse.ArgumentParser) -> None:
 
 
 @contextlib.contextmanager
-def input_matrix(args: argparse.Namespace) -> Iterator[Matrix]:
-    from beam_sketch.api.matrix_input import open_matrix
-
-    keywords = read_keywords(args)
+def passing() -> Iterator[None]:
+    """Around passes, which keep scratch files."""
     with contextlib.ExitStack() as stack:
         if threading.current_thread() is threading.main_thread():
             # A plain `kill` would leave gigabytes of scratch files behind.
             before = signal.signal(signal.SIGTERM, signal.default_int_handler)
             stack.callback(signal.signal, signal.SIGTERM, before)
         stack.enter_context(progress_bars())
-        yield stack.enter_context(open_matrix(args.inputs, args.beam_flags, keywords))
+        yield
 
 
 def print_effort(passes: int, started: float) -> None:
@@ -71,14 +83,16 @@ def print_effort(passes: int, started: float) -> None:
 
 def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
-    from beam_sketch.api.stats import check_target
-    from beam_sketch.quality.statistics import statistics_of
+    from beam_sketch.api.stats import describe_input
     from beam_sketch.report import figure_wording
 
-    error, delta = check_target(args.error, args.delta)
-    with input_matrix(args) as matrix:
-        stats = statistics_of(matrix, error, delta)
-    if error is not None and matrix.identical:
+    error, keywords = args.error, read_keywords(args)
+    with passing():
+        stats, passes, identical, reading = describe_input(
+            args.inputs, error, args.delta, args.normalize, args.beam_flags, keywords
+        )
+    tell_reading(reading)
+    if error is not None and identical:
         warn(IDENTICAL_RECORDS_ADVICE)
     if args.json:
         print(json.dumps(stats, indent=2))
@@ -91,7 +105,7 @@ def execute(args: argparse.Namespace) -> None:
     print(textwrap.fill(figure_wording.conclusion(stats), 100))
     if error is not None:
         _print_budgets(stats)
-    print_effort(matrix.passes, started)
+    print_effort(passes, started)
 
 
 def _print_budgets(stats: dict[str, Any]) -> None:

@@ -1,0 +1,147 @@
+"""Find the principal components of a matrix, and a vector for every row and column.
+
+Rows are features and columns are observations: add --transpose if it is the other way round.
+
+examples:
+  beam-sketch pca counts.mtx.gz -o model --normalize lognorm
+  beam-sketch pca 'plays/*.parquet' -o model --rank 50 --normalize tfidf --sketch out
+"""
+
+from __future__ import annotations
+
+import argparse
+import importlib.util
+import time
+from typing import TYPE_CHECKING, Any
+
+from beam_sketch.cli.commands.stats_command import (
+    accept_optional_beam,
+    add_normalize_argument,
+    passing,
+)
+from beam_sketch.cli.input_options import add_input_arguments, read_keywords
+from beam_sketch.cli.phrases import describe_bytes, stored_bytes, warn
+from beam_sketch.cli.reading_line import tell_reading
+from beam_sketch.files import filesystem
+
+if TYPE_CHECKING:
+    from beam_sketch.spectral.pca.model import Model
+
+_SHOWN_VALUES = 5
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_input_arguments(parser)
+    parser.add_argument("-o", "--output", required=True, metavar="DIR", help="the model's folder")
+    parser.add_argument(
+        "--rank", type=int, default=20, metavar="K", help="how many components (default 20)"
+    )
+    parser.add_argument(
+        "--no-center",
+        dest="center",
+        action="store_false",
+        help="do not subtract the mean column, which gives a truncated SVD",
+    )
+    add_normalize_argument(parser)
+    parser.add_argument(
+        "--sketch", metavar="DIR", help="start from a sketch of the input, which saves about a pass"
+    )
+    parser.add_argument(
+        "--passes",
+        type=int,
+        metavar="N",
+        help="the most Krylov passes (default 50); they end once the components have settled",
+    )
+    parser.add_argument("--seed", type=int, metavar="N", help="of the random start (default 0)")
+    parser.add_argument(
+        "--overwrite", action="store_true", help="replace a model in DIR, once the new is whole"
+    )
+    parser.add_argument(
+        "--no-plot",
+        dest="plot",
+        action="store_false",
+        help="do not draw DIR/components.png, which takes the extra `plot`",
+    )
+    accept_optional_beam(parser)
+
+
+def execute(args: argparse.Namespace) -> None:
+    started = time.monotonic()
+    from beam_sketch.api.pca import fit
+    from beam_sketch.spectral.pca.fit_options import FitOptions
+    from beam_sketch.store.model_folder import PICTURE
+
+    options = FitOptions.checked(args.rank, args.center, args.normalize, args.passes, args.seed)
+    keywords = read_keywords(args)
+    with passing():
+        model, said = fit(
+            args.inputs,
+            options,
+            args.sketch,
+            args.output,
+            args.overwrite,
+            args.beam_flags,
+            keywords,
+        )
+    if model is None:
+        print("Built the job's graph. Nothing was run.")
+        return
+    info = model.info
+    tell_reading(info["input"])
+    for message in said:
+        warn(message)
+    print(
+        f"Read {info['input_entries']:,} entries in {info['rows']:,} rows and "
+        f"{info['columns']:,} columns."
+    )
+    if info["skipped_records"]:
+        print(f"Skipped {info['skipped_records']:,} invalid records.")
+    print(
+        f"{info['rank']} component(s) explain {sum(info['explained_variance_ratio']):.1%} of the "
+        f"variance, after {_passes(info)} and {time.monotonic() - started:.1f} s."
+    )
+    print(f"Wrote {args.output}: {describe_bytes(stored_bytes(info))}.")
+    if args.plot:
+        draw(model, filesystem.join(args.output, PICTURE))
+
+
+def draw(model: Model, path: str, groups: Any = None) -> None:
+    if importlib.util.find_spec("matplotlib") is None:
+        print("For a picture, install the extra `plot`: pip install 'beam-sketch[plot]'")
+        return
+    from beam_sketch.report.component_plot import component_picture
+
+    picture = component_picture(model, groups)
+    with filesystem.replacing(path) as file:
+        file.write(picture)
+    print(f"Drew {path}.")
+
+
+def _passes(info: dict[str, Any]) -> str:
+    start = " from the sketch" if info["start"] == "sketch" else ""
+    return f"{info['passes']} Krylov pass{'es' * (info['passes'] != 1)}{start}"
+
+
+def _first(numbers: list[float], form: str) -> str:
+    shown = [format(number, form) for number in numbers[:_SHOWN_VALUES]]
+    return ", ".join(shown + ["..."] * (len(numbers) > _SHOWN_VALUES))
+
+
+def model_lines(info: dict[str, Any]) -> dict[str, Any]:
+    """What `info` prints of a model."""
+    ratio = info["explained_variance_ratio"]
+    settled = "settled" if info["converged"] else f"NOT settled (residual {info['residual']:.2g})"
+    return {
+        "model": f"{info['rank']} principal components" + ", not centred" * (not info["center"]),
+        "fitted on": "a sketch alone" if info["sketch_only"] else None,
+        "normalize": info["normalize"] or "none",
+        "vectors": f"{info['rows']:,} rows and {info['columns']:,} columns",
+        "entries": f"{info['input_entries']:,}",
+        "skipped": f"{skipped:,} invalid records" if (skipped := info["skipped_records"]) else None,
+        "singular values": _first(info["singular_values"], ".4g"),
+        "variance": f"{sum(ratio):.1%} explained: {_first(ratio, '.1%')}",
+        "passes": f"{_passes(info)}, {settled}",
+        "seed": "none" if info["seed"] is None else info["seed"],
+        "size": describe_bytes(stored_bytes(info)),
+        "format version": info["format_version"],
+    }

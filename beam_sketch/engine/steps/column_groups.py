@@ -1,0 +1,129 @@
+"""Brings the records of each column together, adds up those of a cell, and normalises them."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import apache_beam as beam
+import numpy as np
+
+from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source, concatenate
+from beam_sketch.core.index import group_indices
+from beam_sketch.core.normalizations import Normalization
+from beam_sketch.core.summary import Summary
+from beam_sketch.engine import windows
+from beam_sketch.engine.beam_passes import Progress, RunProgram, pipeline_shelf
+from beam_sketch.engine.gather import GroupLarge
+from beam_sketch.engine.launch import runner_name
+from beam_sketch.engine.steps.input_readings import InputReadings
+from beam_sketch.spectral.columns.dealing import buckets_of
+from beam_sketch.spectral.columns.normalization import inverse_frequencies, normalized_panel
+from beam_sketch.spectral.columns.row_moments import RowMoments
+from beam_sketch.spectral.columns.whole_columns import (
+    Normalizing,
+    Remainder,
+    SpelledPanel,
+    normalized,
+)
+from beam_sketch.spectral.passes import Held, Sums, add_up
+
+# A worker holds one shard at a time.
+_SHARDS = 256
+# The grouping pass, and for tfidf the weighting.
+_ROUNDS = 3
+
+
+def is_one_batch(pcoll: beam.PCollection) -> bool:
+    return windows.is_global(pcoll) and windows.is_settled(pcoll)
+
+
+def _in_large_blocks(source: Source) -> Iterator[Block]:
+    """Readers give cache-sized blocks, whose shards would be mostly overhead."""
+    held: list[Block] = []
+    for block in source.blocks():
+        held.append(block)
+        if sum(map(len, held)) >= BLOCK_ENTRIES:
+            yield concatenate(held)
+            held = []
+    if held:
+        yield concatenate(held)
+
+
+def _scatter(source: Source, shards: int) -> Iterator[tuple[int, Block]]:
+    for block in _in_large_blocks(source):
+        # A small block, as in a stream, is not worth its share of empty ones.
+        if block.skipped or any(block.shape):
+            yield 0, Block.empty(block.shape, block.skipped)
+        for shard, where in enumerate(group_indices(buckets_of(block.col_key) % shards, shards)):
+            if where.size:
+                yield shard, block.take(where)
+
+
+def _whole(_: int, blocks: Iterable[Block], kind: Normalization | None) -> Iterator[Source]:
+    for source in normalized(list(blocks), kind):
+        yield from source.blocks()
+
+
+def _frequencies(block: Block) -> Iterator[Sums]:
+    if len(block):
+        panel = SpelledPanel.of(block).panel
+        yield Sums((RowMoments.of(panel), len(panel.columns)))
+
+
+def _add(totals: Iterable[Sums]) -> Sums:
+    return add_up([Sums(), *totals])
+
+
+def _weighted(block: Block, totals: list[Sums]) -> Block:
+    if not len(block):
+        return block
+    (rows, columns), whole = totals[0], SpelledPanel.of(block)
+    counts = rows.counts[np.searchsorted(rows.keys, whole.panel.rows)]
+    return whole.block(normalized_panel(whole.panel, "tfidf", inverse_frequencies(counts, columns)))
+
+
+def _sources(progress: Progress) -> list[Source]:
+    return progress.ticket.get()
+
+
+class GroupColumns(beam.PTransform):
+    """Sources → sources whose blocks hold whole columns, with one record for each cell.
+
+    Args:
+        pane_shards: how many workers share a pane. A later grouping sees each as a pane.
+    """
+
+    def __init__(self, kind: Normalization | None, pane_shards: int = 1) -> None:
+        super().__init__()
+        self._kind, self._pane_shards = kind, pane_shards
+
+    def expand(self, sources: beam.PCollection) -> beam.PCollection:
+        if not windows.is_settled(sources):
+            shards = 1 if windows.counts_elements(sources) else self._pane_shards
+            return self._shuffled(sources, shards, self._kind)
+        if is_one_batch(sources) and runner_name(sources.pipeline) in ("fnapi", "direct"):
+            # Their shuffle would hold the whole matrix in memory.
+            shelf = pipeline_shelf(sources.pipeline)
+            run = RunProgram(Held(Normalizing(self._kind)), shelf, rounds=_ROUNDS)
+            return sources | run | "Sources" >> beam.FlatMap(_sources).with_output_types(Source)
+
+        blocks = self._shuffled(sources, _SHARDS, None if self._kind == "tfidf" else self._kind)
+        if self._kind == "tfidf":
+            totals = (
+                blocks
+                | "Count" >> beam.FlatMap(_frequencies)
+                | "Add" >> beam.CombineGlobally(_add).without_defaults()
+            )
+            weigh = beam.Map(_weighted, beam.pvalue.AsList(totals))
+            blocks |= "Weigh" >> weigh.with_output_types(Source)
+        if not is_one_batch(sources):
+            return blocks
+        carry = beam.Map(lambda reading: Remainder(Summary(), reading)).with_output_types(Source)
+        carried = sources | InputReadings() | "Carry" >> carry
+        return (blocks, carried) | beam.Flatten().with_output_types(Source)
+
+    def _shuffled(self, sources: beam.PCollection, shards: int, kind: Any) -> beam.PCollection:
+        scatter = beam.FlatMap(_scatter, shards).with_output_types(beam.typehints.KV[int, Block])
+        whole = beam.FlatMapTuple(_whole, kind=kind).with_output_types(Source)
+        return sources | "Scatter" >> scatter | GroupLarge(Block) | "Whole" >> whole

@@ -1,0 +1,1 @@
+"""How do records in any order become whole columns?"""

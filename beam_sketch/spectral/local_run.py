@@ -1,0 +1,59 @@
+"""Runs a program in this process, on every core, on files or on a matrix in memory."""
+
+from __future__ import annotations
+
+import dataclasses
+import os
+from collections.abc import Callable, Sequence
+from typing import Any
+
+from beam_sketch.core.blocks import Source
+from beam_sketch.core.cores import thread_count
+from beam_sketch.core.errors import OptionError
+from beam_sketch.core.pass_progress import report_progress
+from beam_sketch.files.filesystem import absolute
+from beam_sketch.files.scratch import keeping_scratch
+from beam_sketch.readers.split_planning import plan_splits
+from beam_sketch.spectral.passes import Engine, InMemory, Program, Shelf
+from beam_sketch.spectral.shelf_folder import shelf_folder
+from beam_sketch.tables.memory_entries import sources_of
+from beam_sketch.tables.read_options import ReadOptions
+
+# It may put what is large on the shelf.
+NewProgram = Callable[[Shelf], Program]
+
+
+def paths_of(A: Any) -> list[str] | None:
+    """The files, folders or globs that `A` names; None for a matrix in memory."""
+    listed = A if isinstance(A, list | tuple) else [A]
+    if listed and all(isinstance(item, str | os.PathLike) for item in listed):
+        return [os.fspath(item) for item in listed]
+    return None
+
+
+def read_options_of(keywords: dict[str, Any]) -> ReadOptions:
+    if unknown := keywords.keys() - {field.name for field in dataclasses.fields(ReadOptions)}:
+        raise TypeError(f"unexpected keyword argument {min(unknown)!r}")
+    return ReadOptions(**keywords)
+
+
+def sources_in_memory(A: Any, options: ReadOptions) -> list[Source]:
+    if dataclasses.replace(options, columns=None, exclude=()) != ReadOptions():
+        raise OptionError("input options describe files. Leave them out for a matrix in memory.")
+    return list(sources_of(A, options.columns))
+
+
+def run_on_sources(new_program: NewProgram, sources: Sequence[Source]) -> Any:
+    shelf = InMemory()
+    return Engine(shelf, thread_count()).run(new_program(shelf), sources)
+
+
+def run_locally(
+    new_program: NewProgram, A: Any, options: ReadOptions, temp_location: str | None = None
+) -> Any:
+    if (paths := paths_of(A)) is None:
+        return run_on_sources(new_program, sources_in_memory(A, options))
+    with shelf_folder(temp_location) as shelf, keeping_scratch():
+        program, splits = new_program(shelf), plan_splits(list(map(absolute, paths)), options)
+        report_progress("planning", size=sum(split.size for split in splits))
+        return Engine(shelf, thread_count()).run(program, splits)

@@ -1,0 +1,84 @@
+"""Ids, names and vectors as Arrow tables."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+from numpy.typing import NDArray
+
+from beam_sketch.core.errors import DataError
+from beam_sketch.core.labels import Labels
+from beam_sketch.tables.buffers import from_numpy, to_numpy
+
+_VECTOR = pa.list_(pa.field("element", pa.float32()))
+# A list array counts its numbers in 32 bits.
+_CHUNK_NUMBERS = 1 << 28
+
+
+def is_textual(ids: pa.Array | pa.ChunkedArray) -> bool:
+    return not pa.types.is_integer(ids.type)
+
+
+def keys_of(ids: pa.Array) -> NDArray[np.int64]:
+    return Labels(ids).keys() if is_textual(ids) else to_numpy(ids)
+
+
+def id_order(ids: pa.Array) -> NDArray[np.intp]:
+    return Labels(ids).order() if is_textual(ids) else np.argsort(to_numpy(ids), kind="stable")
+
+
+def names_at(names: pa.Array, ids: NDArray[np.int64]) -> pa.Array:
+    """A null for an id past the names."""
+    padded = (
+        pa.concat_arrays([names, pa.nulls(1, names.type)]) if ids.max() >= len(names) else names
+    )
+    return padded.take(from_numpy(np.minimum(ids, len(names))))
+
+
+def with_names(table: pa.Table, names: Any) -> pa.Table:
+    if names is None or is_textual(table.column(0)):
+        return table
+    ids = to_numpy(table.column(0).combine_chunks())
+    return table.add_column(1, "name", names_at(pa.array(names, pa.string()), ids))
+
+
+def _lists(vectors: NDArray) -> pa.ChunkedArray:
+    with np.errstate(over="ignore"):
+        single = np.ascontiguousarray(vectors, np.float32)
+    if not np.isfinite(single).all():
+        raise DataError("a vector is too long for float32. Divide all values by a constant.")
+    width, chunks = single.shape[1], []
+    for chunk in np.array_split(single, single.size // _CHUNK_NUMBERS + 1):
+        offsets = from_numpy(np.arange(0, chunk.size + 1, width, np.int32))
+        chunks.append(pa.ListArray.from_arrays(offsets, from_numpy(chunk.reshape(-1)), _VECTOR))
+    return pa.chunked_array(chunks)
+
+
+def vector_table(
+    axis: str, ids: pa.Array, vectors: NDArray, names: pa.Array | None, **more: NDArray
+) -> pa.Table:
+    """Sorted by id. `names` are those of every integer id from 0."""
+    order = id_order(ids)
+    if is_textual(ids):
+        columns = {axis: Labels(ids, order).to_arrow()}
+    else:
+        numbers = to_numpy(ids)[order]
+        columns = {axis: from_numpy(numbers)}
+        columns |= {} if names is None else {"name": names_at(names, numbers)}
+    columns["vector"] = _lists(vectors[order])
+    columns |= {name: from_numpy(values[order]) for name, values in more.items()}
+    return pa.Table.from_arrays(list(columns.values()), list(columns))
+
+
+def sorted_by_id(table: pa.Table) -> pa.Table:
+    if table.column(0).num_chunks == 1:
+        return table
+    order = id_order(table.column(0).combine_chunks())
+    return table.take(from_numpy(order))
+
+
+def vectors_of(table: pa.Table) -> NDArray[np.float32]:
+    numbers = np.concatenate([to_numpy(chunk.flatten()) for chunk in table["vector"].chunks])
+    return numbers.reshape(len(table), -1)
