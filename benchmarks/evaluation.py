@@ -3,6 +3,7 @@
 import argparse
 import re
 
+from beam_sketch.sampling.sketch_options import MethodName
 from benchmarks.measure import SCRATCH, module, print_table, run, workload
 
 ERROR, SEEDS = 0.2, 5
@@ -65,7 +66,8 @@ def agreement() -> None:
         is_tall = matrix.shape[0] > matrix.shape[1]
         A = (matrix.T if is_tall else matrix).toarray()
         singular, gaps = top(A, 20)[0], []
-        for method, samples in (("bernstein", "1%"), ("balanced", "20%")):
+        budgets: dict[MethodName, str] = {"bernstein": "1%", "balanced": "20%"}
+        for method, samples in budgets.items():
             sketch = bs.sketch(matrix, samples, method=method, seed=0)
             B = (sketch.to_scipy().T if is_tall else sketch.to_scipy()).toarray()
             values, vectors = top(B, 20)

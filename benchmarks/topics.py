@@ -49,7 +49,8 @@ def _as_text(table: pa.Table) -> pa.Table:
 def _write(folder: Path, layout: str, entries: int) -> None:
     rng, files = np.random.default_rng(1), -(-entries // _FILE_ENTRIES)
     paths = [folder / f"{number:04d}.parquet" for number in range(files)]
-    writers, written = [], 0
+    writers: list[pq.ParquetWriter] = []
+    written = 0
     for chunk in _chunks(entries):
         chunk = _as_text(chunk) if layout == "text-ids" else chunk
         writers = writers or [pq.ParquetWriter(path, chunk.schema) for path in paths]

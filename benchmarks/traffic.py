@@ -7,7 +7,7 @@ import json
 import sys
 import tempfile
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, cast
 from unittest import mock
 
 import apache_beam as beam
@@ -16,9 +16,10 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import beam_sketch as bs
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fold import FoldFn
+from beam_sketch.sampling.sketch_options import MethodName
 
 
-def measure(path: str, samples: str, method: str, bundles_of_one: bool) -> dict[str, int]:
+def measure(path: str, samples: str, method: MethodName, bundles_of_one: bool) -> dict[str, int]:
     """With `bundles_of_one`, both passes end a bundle after every split."""
     largest = 0
     encode, fold = CompactCoder.encode, FoldFn.fold
@@ -46,4 +47,5 @@ def measure(path: str, samples: str, method: str, bundles_of_one: bool) -> dict[
 
 
 if __name__ == "__main__":
-    print(json.dumps(measure(sys.argv[1], sys.argv[2], sys.argv[3], len(sys.argv) > 4)))
+    chosen = cast(MethodName, sys.argv[3])
+    print(json.dumps(measure(sys.argv[1], sys.argv[2], chosen, len(sys.argv) > 4)))

@@ -207,7 +207,7 @@ def build(argv: Sequence[str] | None = None) -> beam.Pipeline:
         fixed = beam.window.FixedWindows(args.window)
         return beam.WindowInto(fixed, allowed_lateness=args.max_age + GRACE)
 
-    method = args.method or ("bernstein" if args.row_norms else "l1")
+    method: Any = args.method or ("bernstein" if args.row_norms else "l1")
     panes = (
         entries
         | into_windows()

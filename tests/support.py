@@ -34,13 +34,13 @@ def as_triples(matrix):
     return list(zip(matrix.row.tolist(), matrix.col.tolist(), matrix.data.tolist(), strict=True))
 
 
-def write_shards(matrix, folder, shards=3, seed=0):
+def write_shards(matrix, folder, shards=3, seed=0, row_group_size=500):
     """Shuffled entries in several Parquet files. Gives the folder."""
     Path(folder).mkdir(parents=True, exist_ok=True)
     table = as_table(matrix)
     order = np.random.default_rng(seed).permutation(len(table))
     for number, rows in enumerate(np.array_split(order, shards)):
-        pq.write_table(table.take(rows), Path(folder) / f"{number}.parquet", row_group_size=500)
+        pq.write_table(table.take(rows), Path(folder) / f"{number}.parquet", row_group_size)
     return str(folder)
 
 

@@ -2,9 +2,12 @@ import base64
 import json
 import math
 import time
+from pathlib import Path
 from types import SimpleNamespace
 
 import apache_beam as beam
+import pyarrow as pa
+import pyarrow.parquet as pq
 import pytest
 from apache_beam.io.filesystem import FileMetadata
 from apache_beam.metrics import MetricsFilter
@@ -46,17 +49,12 @@ def test_the_tfidf_pipeline(tmp_path):
 
 def test_a_streams_unreadable_lines_are_counted_and_kept(tmp_path):
     """tests/runners runs the whole pipeline, which needs an engine that streams."""
-    bad = [
-        b"row,col,value",
-        b"1,2",
-        b"-1,0,1",
-        b"0,9223372036854775808,1",
-        b"0,0,1e999",
-        b"\xff,0,1",
-    ]
-    (tmp_path / "a.csv").write_bytes(b"\n".join([b"\xef\xbb\xbf1,2,3\r", b"", *bad, b" 4, 5, 0.5"]))
+    bad = [b"1,2", b"-1,0,1", b"0,9223372036854775808,1", b"0,0,1e999", b"\xff,0,1"]
+    lines = [b"\xef\xbb\xbfrow,col,value\r", b"1,2,3", b"", *bad, b" 4, 5, 0.5"]
+    (tmp_path / "a.csv").write_bytes(b"\n".join(lines))
+    pq.write_table(pa.table({"row": [6, 7], "col": [1, 1], "value": [2, None]}), tmp_path / "b.pq")
     (tmp_path / "old.csv").write_bytes(b"7,7,7")
-    found = {"a.csv": time.time(), "gone.csv": time.time(), "old.csv": 0}
+    found = dict.fromkeys(["a.csv", "b.pq", "gone.csv"], time.time()) | {"old.csv": 0}
     with new_pipeline() as p:
         files = (
             p
@@ -68,15 +66,18 @@ def test_a_streams_unreadable_lines_are_counted_and_kept(tmp_path):
         read = beam.FlatMap(streaming.read_file, 86400).with_outputs("dead", main="entries")
         entries, dead = files | read
         dead | beam.ParDo(streaming.WriteDeadLetters(str(tmp_path / "dead")))
-        assert_that(entries, equal_to([(1, 2, 3.0), (4, 5, 0.5)]))
+        triples = entries | bs.ToEntries() | beam.Map(tuple)
+        assert_that(triples, equal_to([(1, 2, 3.0), (4, 5, 0.5), (6, 1, 2.0)]))
 
     letters = [
         json.loads(line)
         for data in files_in(tmp_path / "dead").values()
         for line in data.splitlines()
     ]
-    kept = sorted(base64.b64decode(letter["base64"]).strip() for letter in letters)
-    assert kept == sorted([*bad, b"", b"7,7,7"])
+    kept = [base64.b64decode(letter["base64"]).strip() for letter in letters if letter["line"]]
+    assert sorted(kept) == sorted(bad)
+    others = sorted(Path(letter["source"]).name for letter in letters if not letter["line"])
+    assert others == ["b.pq", "gone.csv", "old.csv"]
     (counter,) = p.result.metrics().query(MetricsFilter().with_name("dead_letters"))["counters"]
     assert counter.result == len(letters)
 

@@ -16,6 +16,7 @@ from beam_sketch.api.evaluate import DEFAULT_RANK
 from beam_sketch.api.matrix_input import paths_of, read_options_of, sources_in_memory
 from beam_sketch.api.sweep import Sweep
 from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.files import filesystem
 from beam_sketch.quality.evaluation import check_count
 from beam_sketch.quality.statistics import check_error
@@ -121,6 +122,7 @@ def compare(
     rank: int = DEFAULT_RANK,
     error: float = 0.2,
     compact: bool = False,
+    normalize: Normalization | None = None,
     progress: bool = False,
     **read_options: Any,
 ) -> dict[str, Any]:
@@ -134,18 +136,19 @@ def compare(
         seeds: how many sketches for each method and budget.
         rank: how many singular vectors the captures use.
         error: the ‖A − B‖₂ / ‖A‖₂ that the recommendation aims for.
-        compact: as for `SketchMatrix`.
+        compact, normalize: as for `SketchMatrix`.
         progress: show it on standard error.
     """
     names, error = _checked_methods(methods), check_error(error)
     wanted = [parse_budget(budget) for budget in _listed("samples", samples)]
     seeds, rank = check_count("seeds", seeds), check_count("rank", rank)
+    kind = check_normalization(normalize)
     options, paths = read_options_of(read_options), paths_of(A)
     if output is not None:
         _check_output(os.fspath(output))
 
     sources = sources_in_memory(A, options) if paths is None else plan_splits(paths, options)
-    sweep = Sweep(sources, rank)
+    sweep = Sweep(sources, rank, kind)
     counts = (b * sweep.stats["entries"] if isinstance(b, Fraction) else b for b in wanted)
     budgets = sorted({min(max(round(count), 1), MAX_SAMPLES) for count in counts})
     measuring = _results(sweep, names, budgets, seeds, compact, shrink=True)
@@ -159,7 +162,11 @@ def compare(
 
     search = search_budgets(results, error, measure)
     choice = recommend(results + search, error)
-    settings = {"sum_duplicates": bool(sweep.matrix.repeated), "compact": compact}
+    settings = {
+        "sum_duplicates": bool(sweep.matrix.repeated),
+        "normalize": kind,
+        "compact": compact,
+    }
     command = _command(paths, options, choice, settings)
     choice["command"] = " ".join(command)
     comparison = {

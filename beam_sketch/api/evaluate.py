@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 from beam_sketch.api.matrix_input import refuse_dry_run, run_program
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.normalizations import check_normalization
+from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.quality.evaluation import check_count, evaluation_of, why_no_bound
 from beam_sketch.spectral.matrix import Matrix, Measuring
 from beam_sketch.spectral.passes import Kept, Shelf
@@ -71,7 +71,7 @@ def evaluate(
     *,
     rank: int = DEFAULT_RANK,
     shrink: str | float | None = None,
-    normalize: str | None = None,
+    normalize: Normalization | None = None,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
 ) -> dict[str, Any]:

@@ -10,6 +10,7 @@ from typing import Any
 
 from beam_sketch.api.evaluate import entries_of
 from beam_sketch.api.matrix_input import checked_flags, only_builds_graph, run_program
+from beam_sketch.core.normalizations import Normalization
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.spectral.passes import Shelf
 from beam_sketch.spectral.pca.fit import Fitting, doubts
@@ -76,7 +77,7 @@ def pca(
     rank: int = DEFAULT_RANK,
     *,
     center: bool = True,
-    normalize: str | None = None,
+    normalize: Normalization | None = None,
     sketch: Any = None,
     passes: int | None = None,
     seed: int | None = None,

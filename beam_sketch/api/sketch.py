@@ -6,6 +6,7 @@ from typing import Any
 
 from beam_sketch.api.sketch_result import Sketch, from_parts
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.normalizations import Normalization
 from beam_sketch.quality.refinement import warnings_of
 from beam_sketch.quality.whole_sketch import whole_sketch
 from beam_sketch.sampling.plan import plan_one_pass
@@ -26,6 +27,7 @@ def sketch(
     trim: float | None = None,
     row_norms: Any = None,
     sum_duplicates: bool = False,
+    normalize: Normalization | None = None,
     compact: bool = False,
     columns: str | Sequence[str | int] | None = None,
 ) -> Sketch:
@@ -44,6 +46,7 @@ def sketch(
         sum_duplicates=sum_duplicates,
         error=error,
         compact=compact,
+        normalize=normalize,
     )
     if isinstance(A, Sketch):
         raise OptionError("A is a sketch already. To make it smaller, use merge([A], samples).")

@@ -135,7 +135,8 @@ class Sketch:
         if max(rows, columns) * max(k, 1) > 4 * _MAX_LENGTH:
             raise DataError(
                 f"singular vectors for the shape {rows:,} x {columns:,} do not fit in memory. "
-                "Use Sketch.pca(k, center=False), which has a vector for each id that occurs."
+                "Use Sketch.pca(k, center=False), which has a vector for each id that occurs, or "
+                "take the entries from to_arrow()."
             )
         left, singular, right = np.zeros((rows, k)), np.zeros(k), np.zeros((k, columns))
         if k:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from beam_sketch.api.matrix_input import refuse_dry_run, run_program
-from beam_sketch.core.normalizations import check_normalization
+from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.quality.statistics import check_error, statistics_of
 from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
 from beam_sketch.spectral.matrix import Matrix, Measuring
@@ -41,7 +41,7 @@ def stats(
     *,
     error: float | None = None,
     delta: float = DEFAULT_DELTA,
-    normalize: str | None = None,
+    normalize: Normalization | None = None,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
 ) -> dict[str, Any]:

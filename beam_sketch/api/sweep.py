@@ -15,6 +15,7 @@ from beam_sketch.quality.statistics import describe
 from beam_sketch.quality.whole_sketch import whole_sketch
 from beam_sketch.sampling.sketch_options import SketchOptions
 from beam_sketch.spectral import singular_values
+from beam_sketch.spectral.columns.whole_columns import normalized
 from beam_sketch.spectral.matrix import Matrix
 from beam_sketch.store.part_encoding import encode_part
 
@@ -43,8 +44,10 @@ class Sweep:
         rank: the one that was asked for, or the most that the matrix allows.
     """
 
-    def __init__(self, sources: Iterable[Source], rank: int) -> None:
+    def __init__(self, sources: Iterable[Source], rank: int, normalize: str | None = None) -> None:
         records = concatenate(list(_bounded_blocks(sources)))
+        if normalize:
+            records = concatenate(list(_bounded_blocks(normalized([records], normalize))))
         self.matrix = Matrix.in_memory([records])
         self._cells = sum_duplicates(records) if self.matrix.repeated else records
         self.rank = usable_rank(self.matrix, rank)

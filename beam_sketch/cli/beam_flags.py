@@ -28,7 +28,7 @@ def _beam_flags() -> dict[str, bool]:
     with _no_log():  # some releases of Beam warn as they are imported
         from apache_beam.options.pipeline_options import PipelineOptions, _BeamArgumentParser
 
-    flags = {}
+    flags: dict[str, bool] = {}
     for view in PipelineOptions.__subclasses__():
         parser = _BeamArgumentParser(add_help=False)
         view._add_argparse_args(parser)

@@ -138,7 +138,8 @@ class Labels:
         if keys.min(initial=0) < 0:
             long = np.flatnonzero(keys < 0)
             digests = (
-                hashlib.blake2b(data[offsets[at] : offsets[at + 1]], digest_size=16) for at in long
+                hashlib.blake2b(data.data[offsets[at] : offsets[at + 1]], digest_size=16)
+                for at in long
             )
             # No UTF-8 holds the byte 255, so no short label reads the same.
             short = np.frombuffer(b"".join(b"\xff" + one.digest() for one in digests), np.uint8)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -39,10 +39,11 @@ class _GroupInStateFn(beam.DoFn):
         window: Any = beam.DoFn.WindowParam,
         held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
         end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
-    ) -> None:
+    ) -> Iterable[Any]:
         held.add(keyed[1])
         if keyed[1].is_last:
             end.set(window.max_timestamp())
+        return ()
 
     @userstate.on_timer(END)
     def fire(

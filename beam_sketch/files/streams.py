@@ -47,7 +47,7 @@ def open_content(file: InputFile, codec: str | None) -> Iterator[Any]:
             # ISA-L inflates about twice as fast as the zlib in Arrow.
             with igzip.open(raw) if codec == "gzip" else pa.CompressedInputStream(raw, codec) as it:
                 yield it
-        except (OSError, EOFError, isal_zlib.error) as error:
+        except (OSError, EOFError, isal_zlib.error) as error:  # type: ignore[misc]
             if isinstance(error, DataError) or getattr(error, "errno", None) is not None:
                 raise
             raise DataError(

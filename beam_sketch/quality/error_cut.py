@@ -99,8 +99,8 @@ class ErrorCut:
         norms = self._entries.zeros()
         for chunk in self._entries.chunks:
             size = self._sizes(chunk)
-            for axis in (0, 1):
-                np.add.at(norms[axis], chunk[axis], size)
+            np.add.at(norms[0], chunk.row, size)
+            np.add.at(norms[1], chunk.col, size)
         return [0.5 + sums * (sums.sum() / (np.square(sums).sum() or 1)) for sums in norms]
 
     def _weigh(self, chunk: Chunk) -> _Weighed:
@@ -162,4 +162,4 @@ def _kept(weighed: _Weighed, level: int) -> NDArray[np.intp]:
 
 def _above(weighed: _Weighed, level: int) -> _Weighed:
     kept = _kept(weighed, level)
-    return _Weighed(*(column[kept] for column in weighed))
+    return _Weighed._make(column[kept] for column in weighed)

@@ -26,6 +26,12 @@ def _was_sketched(census: Census, info: dict[str, Any]) -> bool:
 def _require_own_sketch(matrix: Matrix, info: dict[str, Any]) -> None:
     if _was_sketched(matrix.records, info) or _was_sketched(matrix.cells, info):
         return
+    records = matrix.records.summary.records, f"{matrix.records.fingerprint:016x}"
+    if (unsummed := info.get("unsummed")) and records == (
+        unsummed["entries"],
+        unsummed["fingerprint"],
+    ):
+        return
     entries = (matrix.cells if info["sum_duplicates"] else matrix.records).summary.records
     if entries != info["input_entries"]:
         difference = f"it was made from {info['input_entries']:,} entries, and this has {entries:,}"

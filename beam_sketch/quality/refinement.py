@@ -108,8 +108,8 @@ def _rounding_step(parts: Iterable[SketchPart], info: dict[str, Any]) -> float:
     counts, least, kept = entries.zeros(), math.inf, 0
     for chunk in entries.chunks:
         least, kept = min(least, np.abs(chunk.value).min()), kept + len(chunk.value)
-        for axis in (0, 1):
-            np.add.at(counts[axis], chunk[axis], 1.0)
+        np.add.at(counts[0], chunk.row, 1.0)
+        np.add.at(counts[1], chunk.col, 1.0)
     if not kept:
         return 0.0
     if info["method"] == "top":

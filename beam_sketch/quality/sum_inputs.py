@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from typing import Any
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.quality.refinement import refuse_uncuttable
@@ -45,7 +46,7 @@ def _longest_names(named: Sequence[tuple[Found, NameList | None]], noun: str) ->
     if not first:
         return None
     longest, *others = first
-    words = longest.load() if others else None
+    words: Any = longest.load() if others else None
     for names in others:
         own = names.load()
         shared = min(len(own), len(words))

@@ -4,13 +4,36 @@ from __future__ import annotations
 
 from collections.abc import Iterable
 
-from beam_sketch.core.blocks import Source
+from beam_sketch.core.blocks import Source, concatenate
+from beam_sketch.core.cells import sum_duplicates
+from beam_sketch.core.summary import summarise
 from beam_sketch.quality.refinement import refined
 from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.derived.sum_plan import of_sketches
+from beam_sketch.sampling.derived.sum_plan import of_sketches, with_unsummed
 from beam_sketch.sampling.plan import Plan
 from beam_sketch.sampling.sketch_options import SketchOptions
 from beam_sketch.sampling.sketch_part import SketchPart
+
+
+def drawn_sketch(
+    sources: Iterable[Source],
+    options: SketchOptions,
+    plan: Plan | None = None,
+    *,
+    window: object = None,
+    sharded: bool = True,
+) -> list[SketchPart]:
+    """As `sketch_sources`, of the matrix summed or normalised as the options ask."""
+    unsummed = []
+    if options.normalize:
+        from beam_sketch.spectral.columns.whole_columns import normalized
+
+        sources = normalized(list(sources), options.normalize)
+    elif options.sum_duplicates:
+        records = concatenate([block for source in sources for block in source.blocks()])
+        sources, unsummed = [sum_duplicates(records)], [summarise(records, fingerprint=True)[1]]
+    parts = sketch_sources(sources, options, plan, window=window, sharded=sharded)
+    return [with_unsummed(part, unsummed) for part in parts]
 
 
 def whole_sketch(
@@ -21,7 +44,7 @@ def whole_sketch(
     window: object = None,
     sharded: bool = True,
 ) -> list[SketchPart]:
-    """As `sketch_sources`, with all that the options ask for before and after the draw."""
+    """As `drawn_sketch`, and then cut or rounded as the options ask."""
     has_sketches = any(isinstance(source, SketchPart) for source in sources)
-    parts = sketch_sources(sources, options, plan, window=window, sharded=sharded)
+    parts = drawn_sketch(sources, options, plan, window=window, sharded=sharded)
     return list(refined(map(of_sketches, parts) if has_sketches else parts, options))

@@ -85,7 +85,8 @@ class DelimitedSplit(TextTable):
     def block(self, plain: Plain, before: int) -> Block:
         count = len(plain.values)
         if not any(self.constants):
-            return Block(*plain.ids, plain.values[:, 0] if self.values else np.ones(count))
+            row, col = plain.ids
+            return Block(row, col, plain.values[:, 0] if self.values else np.ones(count))
         columns = [*plain.ids, *map(from_numpy, plain.values.T), None]
         pairs = zip(self.constants, columns, strict=False)
         columns = [stored if cell is None else repeated(cell, count) for cell, stored in pairs]
@@ -135,7 +136,7 @@ def split_delimited(file: InputFile, options: ReadOptions) -> list[Split]:
     elif not symmetric and re.search(r"(?i)\bundirected", comments):
         warnings += (_UNDIRECTED,)
     # Labels in the first lines spare each split a slow start.
-    valid = [one for one in top.rows if all(is_number(*column([one], at)) for at in values)]
+    valid = [one for one in top.rows if all(is_number(column([one], at)[0]) for at in values)]
     valid = [one for one in valid if all(column([one], at or 0)[0] for at in (row, col))]
     text_rows, text_cols = (
         is_label(constant) if constant else any(map(_is_label, column(valid, at or 0)))

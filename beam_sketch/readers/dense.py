@@ -6,7 +6,7 @@ import functools
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Self, cast
 
 import numpy as np
 import pyarrow as pa
@@ -91,7 +91,7 @@ def split_dense_text(file: InputFile, options: ReadOptions) -> list[Split]:
         notes=(*top.notes, describe_features(names, roles.positions, label)),
         warnings=warnings,
     )
-    whole = replace(splits[0], stop=None)
+    whole = replace(cast(DenseText, splits[0]), stop=None)
     lists = (
         GivenNames(roles.names) if roles.names else None,
         None if label is None else ObservationNames(whole, label),

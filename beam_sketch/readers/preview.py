@@ -44,7 +44,7 @@ def preview(patterns: Sequence[str], options: ReadOptions, count: int, scan: boo
 
 
 def _tops(pieces: Sequence[Split]) -> list[Split]:
-    tops = []
+    tops: list[Split] = []
     for _, group in itertools.groupby(pieces, key=lambda piece: piece.file.index):
         first, *others = group
         tops += [first.top()] if isinstance(first, LineSplit) else [first, *others]

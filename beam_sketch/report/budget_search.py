@@ -57,9 +57,9 @@ def search_budgets(results: list[Result], error: float, measure: Measure) -> lis
     brackets = [bracket for curve in curves if (bracket := _bracket(curve, error))]
     unbiased = sorted(
         (bracket for bracket in brackets if not bracket[1]["biased"]),
-        key=lambda bracket: _guess(*bracket, error, "bytes"),
+        key=lambda bracket: _guess(bracket[0], bracket[1], error, "bytes"),
     )[:2]
-    sizes = [_guess(*bracket, error, "bytes") for bracket in unbiased]
+    sizes = [_guess(low, high, error, "bytes") for low, high in unbiased]
     chosen = unbiased[: sum(size <= _RIVAL_BYTES * sizes[0] for size in sizes)]
     chosen += [bracket for bracket in brackets if bracket[1]["method"] == "top"]
     return [result for bracket in chosen for result in _narrowed(*bracket, error, measure)]

@@ -2,8 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 
-from beam_sketch.core.blocks import Block, Source, concatenate
-from beam_sketch.core.cells import sum_duplicates
+from beam_sketch.core.blocks import Block, Source
 from beam_sketch.sampling.finish import finish
 from beam_sketch.sampling.plan import Plan, plan_after_survey, plan_one_pass
 from beam_sketch.sampling.sampler import Sampler
@@ -29,8 +28,6 @@ def sketch_sources(
 
     `plan` is that of row norms given in advance, if any were.
     """
-    if options.sum_duplicates:
-        sources = [sum_duplicates(concatenate(list(_blocks(sources))))]
     if (needs := options.rule.needs) and options.two_pass:
         surveyor = Surveyor(needs)
         for block in _blocks(sources, needs.rows_only):

@@ -13,6 +13,7 @@ from fractions import Fraction
 from typing import Any, Literal
 
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.sampling.methods import METHODS, Method, Tuning
 
 MAX_SAMPLES = 2_000_000_000
@@ -96,6 +97,7 @@ class SketchOptions:
         budget: see `parse_budget`.
         entropy: the seed or, without one, a number drawn here. Steps after the last shuffle
             take their randomness from it, so that a retry repeats them.
+        sum_duplicates, normalize: what is done to the matrix before the draw.
         error, compact: what is done to the sample once it is drawn. With `error`, `budget` is
             the cap.
     """
@@ -111,7 +113,7 @@ class SketchOptions:
     entropy: int
     error: float | None = None
     compact: bool = False
-    normalize: str | None = None
+    normalize: Normalization | None = None
 
     @classmethod
     def checked(
@@ -171,7 +173,7 @@ class SketchOptions:
             entropy=_new_entropy() if seed is None else seed,
             error=error,
             compact=bool(compact),
-            normalize=normalize,
+            normalize=check_normalization(normalize),
         )
         if isinstance(options.budget, Fraction) and not options.two_pass:
             raise OptionError(

@@ -126,7 +126,7 @@ class Lanczos:
         return size
 
     def extrapolated(self, null: float) -> tuple[Dense, Dense]:
-        """The pairs of Nyström's W (KᵀW)⁺ Wᵀ, for the basis K and W = M K, with values above `null`.
+        """The pairs above `null` of Nyström's W (KᵀW)⁺ Wᵀ, for the basis K and W = M K.
 
         They take in the last product, and so are nearly a step ahead of `vectors`.
         """

@@ -69,7 +69,7 @@ class _Products:
 
     def __init__(self, operands: _Operands, blocks: dict[str, Dense]) -> None:
         self._operands, self._blocks = operands, blocks
-        self._sums = {name: aligned_zeros(*block.shape, float) for name, block in blocks.items()}
+        self._sums = {name: aligned_zeros(block.shape, float) for name, block in blocks.items()}
 
     def add(self, stack: Stack) -> None:
         for number, panel in enumerate(stack.panels(), stack.first):
@@ -142,7 +142,7 @@ def _directions(matrix: Matrix, sketch: PlacedSketch, rank: int) -> tuple[Dense,
     placed = [(replace(one, value=one.value / scale), _places(rows, one.rows)) for one in panels]
 
     def multiply(block: Dense) -> Dense:
-        product = aligned_zeros(*block.shape, float)
+        product = aligned_zeros(block.shape, float)
         for panel, places in placed:
             add_to_rows(panel, places, to_columns(panel, places, block), product)
         return product

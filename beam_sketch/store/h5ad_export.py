@@ -126,7 +126,8 @@ def write_h5ad(file: BinaryIO, sketch: Any, entries: pa.Table | None, model: Any
     h5py = load_h5py()
     rows = _axis(0, entries, sketch, None if model is None else model.rows)
     cols = _axis(1, entries, sketch, None if model is None else model.columns)
-    obsm, varm, uns = ({}, {}, {}) if model is None else _model_members(model, entries, rows, cols)
+    found: Any = ({}, {}, {}) if model is None else _model_members(model, entries, rows, cols)
+    obsm, varm, uns = found
     if sketch is not None:
         uns["beam_sketch"] = json.dumps(sketch.info)
     # HDF5 goes back over what it wrote, which an object store does not allow.

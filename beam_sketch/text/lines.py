@@ -192,7 +192,7 @@ def _line_feeds(text: NDArray[np.uint8]) -> int:
         few = np.uint8(0)
         for at in range(np.uint64(start), np.uint64(min(start + 128, len(text)))):
             few = np.uint8(few + (text[at] == 10))
-        count += few
+        count += int(few)
     return count
 
 

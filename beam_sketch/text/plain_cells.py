@@ -126,7 +126,7 @@ def _nearest(number: Any, power: int) -> float:
 def _value(text: NDArray, start: Any, point: int, signs: NDArray) -> tuple[Any, float]:
     first = start + u64((text[start] == _MINUS) | (text[start] == _PLUS))
     at, number = _digits(text, first, u64(0))
-    whole, power = at - first, 0
+    whole, power = at - first, np.int64(0)
     if text[at] == point:
         at, number = _digits(text, at + u64(1), number)
         power = np.int64(first + whole + u64(1)) - np.int64(at)

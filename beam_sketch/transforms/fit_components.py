@@ -13,6 +13,7 @@ import apache_beam as beam
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.normalizations import Normalization
 from beam_sketch.engine import launch, windows
 from beam_sketch.engine.beam_passes import ROUNDS, Progress, RunProgram, pipeline_shelf
 from beam_sketch.engine.gather import Gather
@@ -52,8 +53,8 @@ def _released(keyed: tuple[int, Iterable[Model]], shelf: ShelfFolder) -> Iterato
 class FitComponents(beam.PTransform):
     """Bounded entries, of all windows together → one `Model`, in the global window.
 
-    It takes the elements that `ToBlocks` takes, and reads them once. Later passes read scratch files
-    under the pipeline's `--temp_location`, which every worker must reach.
+    It takes the elements that `ToBlocks` takes, and reads them once. Later passes read scratch
+    files under the pipeline's `--temp_location`, which every worker must reach.
 
     Args:
         rank, center, normalize, passes, seed: as for `pca`.
@@ -67,7 +68,7 @@ class FitComponents(beam.PTransform):
         rank: int = DEFAULT_RANK,
         *,
         center: bool = True,
-        normalize: str | None = None,
+        normalize: Normalization | None = None,
         passes: int | None = None,
         seed: int | None = None,
         output: str | os.PathLike[str] | None = None,

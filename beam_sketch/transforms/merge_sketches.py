@@ -64,7 +64,7 @@ def _plan(_: bytes, paths: list[str], output: str | None, options: SketchOptions
     yield []
     task: list[_File] = []
     for one, origin in inputs.taken:
-        info = {key: one.info[key] for key in ("shape", "rounding_step") if key in one.info}
+        info = {key: fact for key, fact in one.info.items() if key in ("shape", "rounding_step")}
         for listing in one.info["parts"]:
             entries = sum(file.listing["entries"] for file in task)
             if entries >= BLOCK_ENTRIES // 2 or len(task) == _MOST_FILES_IN_A_TASK:

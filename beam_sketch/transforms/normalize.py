@@ -8,7 +8,7 @@ import apache_beam as beam
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
-from beam_sketch.core.normalizations import NORMALIZATIONS, check_normalization
+from beam_sketch.core.normalizations import NORMALIZATIONS, Normalization, check_normalization
 from beam_sketch.engine import windows
 from beam_sketch.engine.intake import ToSources
 from beam_sketch.engine.steps.column_groups import GroupColumns
@@ -25,7 +25,7 @@ class Normalize(beam.PTransform):
             scanpy does. "tfidf" is scikit-learn's `TfidfTransformer`, with columns as documents.
     """
 
-    def __init__(self, kind: str) -> None:
+    def __init__(self, kind: Normalization) -> None:
         super().__init__()
         self._kind = check_normalization(kind)
         if kind is None:
@@ -37,3 +37,11 @@ class Normalize(beam.PTransform):
 
     def display_data(self) -> dict[str, Any]:
         return {"kind": self._kind}
+
+
+def normalization_of(entries: beam.PCollection) -> Normalization | None:
+    """The kind, if they come straight from `Normalize`."""
+    step = entries.producer
+    while step is not None and not isinstance(step.transform, Normalize):
+        step = step.parent
+    return None if step is None else step.transform._kind

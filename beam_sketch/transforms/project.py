@@ -141,5 +141,5 @@ class Project(beam.PTransform):
         return rows | "Rows" >> beam.Map(lambda row: row).with_output_types(schema)
 
     def display_data(self) -> dict[str, Any]:
-        is_path = isinstance(self._model, str | os.PathLike)
-        return {"model": os.fspath(self._model)} if is_path else {}
+        model = self._model
+        return {"model": os.fspath(model)} if isinstance(model, str | os.PathLike) else {}

@@ -10,9 +10,11 @@ import apache_beam as beam
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.normalizations import Normalization
 from beam_sketch.engine import windows
 from beam_sketch.engine.intake import ToSources
-from beam_sketch.engine.steps.duplicate_sums import SumDuplicates
+from beam_sketch.engine.steps.column_groups import GroupColumns
+from beam_sketch.engine.steps.duplicate_sums import RecordUnsummed, SumDuplicates
 from beam_sketch.engine.steps.first_pass import ComputePlan, SurveyMatrix, given_surveys
 from beam_sketch.engine.steps.input_readings import RecordInput
 from beam_sketch.engine.steps.merging import FinishSketch
@@ -36,6 +38,11 @@ from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MethodName, Sketc
 from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.norms_file import given_norms
 from beam_sketch.tables.memory_entries import checked_columns
+from beam_sketch.transforms.normalize import normalization_of
+
+
+def _of_normalized(part: SketchPart, kind: Normalization) -> SketchPart:
+    return part.changed(info={**part.info, "normalize": kind})
 
 
 @beam.typehints.with_output_types(SketchPart)
@@ -59,6 +66,7 @@ class SketchMatrix(beam.PTransform):
             first pass: a path, a mapping, an array, or a PCollection of `(row, norm)` pairs.
             Only ratios matter, and wrong norms leave the sketch unbiased.
         sum_duplicates: first add up the records of each cell, which shuffles the whole matrix.
+        normalize: sketch the matrix as `Normalize` gives it: "log1p", "lognorm" or "tfidf".
         compact: round the values at random to a few bits, which adds no bias and little noise.
         columns: the names, or positions from 1, of the row, column and value of a table or record.
     """
@@ -75,6 +83,7 @@ class SketchMatrix(beam.PTransform):
         trim: float | None = None,
         row_norms: Any = None,
         sum_duplicates: bool = False,
+        normalize: Normalization | None = None,
         compact: bool = False,
         columns: str | Sequence[str | int] | None = None,
     ) -> None:
@@ -90,6 +99,7 @@ class SketchMatrix(beam.PTransform):
             sum_duplicates=sum_duplicates,
             error=error,
             compact=compact,
+            normalize=normalize,
         )
         self._has_cap, self._columns = samples is not None, checked_columns(columns)
         is_ready = row_norms is None or isinstance(row_norms, beam.PCollection)
@@ -99,10 +109,18 @@ class SketchMatrix(beam.PTransform):
         windows.refuse_endless_window(entries, "SketchMatrix")
         options = self._options_for(entries)
         sources = entries | ToSources(self._columns)
-        if windows.is_settled(entries):
-            parts = self._sketch_windows(sources, options) | RecordInput(sources)
-        else:
+        if not windows.is_settled(entries):
             parts = self._sketch_panes(sources, options)
+        elif options.sum_duplicates and not options.normalize:
+            cells = sources | SumDuplicates()
+            parts = self._sketch_windows(cells, options) | RecordUnsummed(cells)
+        else:
+            cells = sources | GroupColumns(options.normalize) if options.normalize else sources
+            parts = self._sketch_windows(cells, options)
+        if windows.is_settled(entries):
+            parts |= RecordInput(sources)
+        if not options.normalize and (kind := normalization_of(entries)):
+            parts |= "OfNormalized" >> beam.Map(_of_normalized, kind)
         if entries.element_type is SketchPart:
             parts |= "OfSketches" >> beam.Map(of_sketches)
         return parts | Refine(options) if options.refines else parts
@@ -110,9 +128,6 @@ class SketchMatrix(beam.PTransform):
     def _sketch_windows(
         self, sources: beam.PCollection, options: SketchOptions
     ) -> beam.PCollection:
-        if options.sum_duplicates:
-            sources |= SumDuplicates()
-
         # Obtain z ∝ the row norms, and from z the row distribution ρ.
         if options.rule.needs and options.two_pass:
             norms = sources | "ComputeRowNorms" >> SurveyMatrix(options.rule.needs)
@@ -156,7 +171,7 @@ class SketchMatrix(beam.PTransform):
             rho = (sources, rho) | FitAsSideInput(default)
         elif self._row_norms is not None:
             rho = WorkersPlan(self._row_norms, options)
-        if options.two_pass or options.sum_duplicates:
+        if options.two_pass or options.sum_duplicates or options.normalize:
             return sources | SketchGatheredPanes(options, rho)
         return sources | SampleEntries(default, rho) | FinishPanes()
 

@@ -3,14 +3,11 @@
 import json
 from pathlib import Path
 
-import numpy as np
 import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.engine import beam_passes
-from beam_sketch.spectral import panels
-from beam_sketch.spectral.passes import Sums
+from beam_sketch.spectral.columns import dealing
 from tests.quality import dense
 from tests.support import random_matrix, write_shards
 
@@ -18,13 +15,13 @@ A = random_matrix(130, 160)
 
 
 def test_on_beam_with_many_panels_and_bundles(cli, monkeypatch):
-    monkeypatch.setattr(panels, "PANEL_RECORDS", 1500)
+    monkeypatch.setattr(dealing, "PANEL_RECORDS", 1500)
     write_shards(A, "in")
     sparse.save_npz("same.npz", A.tocsc())
     assert cli("sketch", "same.npz", "-o", "out", "--samples", 3000, "--seed", 1).status == 0
     flags = "--temp_location", "scratch", "--direct_num_workers", 2
     status, out, err = cli("evaluate", "in", "--sketch", "out", "--rank", 5, "--json", *flags)
-    assert (status, err) == (0, "")
+    assert status == 0 and err.count("\n") == 1 and "parquet" in err.lower()
     sketch = bs.load("out")
     assert json.loads(out) == pytest.approx(bs.evaluate(A, sketch, rank=5))
     expected = dense.measures(A.toarray(), sketch.to_scipy().toarray(), 5)
@@ -38,13 +35,6 @@ def test_stats_of_files_are_those_of_the_matrix(cli):
     expected = bs.stats(A.T, error=0.3)
     assert status == 0
     assert json.loads(out) == {key: pytest.approx(value) for key, value in expected.items()}
-
-
-def test_the_totals_of_bundles_add_up(tmp_path):
-    scratch = beam_passes.Scratch(str(tmp_path))
-    tickets = scratch.put([Sums((1, np.eye(2), ["a"])), Sums(), Sums((2, np.eye(2), ["b"]))])
-    count, array, names = beam_passes._add_behind([None, *tickets], scratch).get()
-    assert (count, array.tolist(), names) == (3, [[2, 0], [0, 2]], ["a", "b"])
 
 
 def test_plain_words(cli):

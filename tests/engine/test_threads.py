@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.engine import monitor
+from beam_sketch.core import pass_progress
 from beam_sketch.readers import split_planning
 from beam_sketch.tables import splits
 from beam_sketch.tables.read_options import ReadOptions
@@ -34,7 +34,7 @@ def test_the_sketch_does_not_depend_on_the_threads(threads, lines, cli, tmp_path
         on_main_thread[step] = on_main_thread.get(step, True) and is_main
 
     monkeypatch.setenv("BEAM_SKETCH_THREADS", str(threads))
-    monkeypatch.setattr(monitor, "listeners", [note])
+    monkeypatch.setattr(pass_progress, "listeners", [note])
     monkeypatch.setattr(split_planning, "survey", lambda *given: note("survey") or survey(*given))
     assert cli("sketch", "m.csv", "-o", "out", "--samples", 5000, "--seed", 7).status == 0
     assert entries_of(bs.load("out")) == entries_of(bs.sketch(A, 5000, seed=7))

@@ -8,7 +8,8 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.spectral import krylov, panels, singular_values
+from beam_sketch.spectral import krylov
+from beam_sketch.spectral.columns import dealing
 from tests.quality import dense
 from tests.support import as_table, random_matrix
 
@@ -32,8 +33,8 @@ MATRICES = {
 @pytest.fixture(params=["one panel", "many panels"])
 def any_panels(request, monkeypatch):
     if request.param == "many panels":
-        monkeypatch.setattr(panels, "PANEL_RECORDS", 7000)
-        monkeypatch.setattr(singular_values, "_LEAST_SLICE", 16)
+        monkeypatch.setattr(dealing, "PANEL_RECORDS", 7000)
+        monkeypatch.setattr(dealing, "LOT_RECORDS", 9000)
         monkeypatch.setattr(krylov, "_BASIS_BYTES", 0)  # restarts as often as it can
 
 

@@ -2,6 +2,7 @@
 
 import json
 
+import numpy as np
 import pytest
 from apache_beam.yaml import main
 
@@ -45,3 +46,18 @@ def test_rows_go_in_and_come_out_with_a_schema(tmp_path):
 def test_a_bad_option_is_refused_in_our_words():
     with pytest.raises(ValueError, match="samples must be a whole number"):
         run(CREATE, {"type": "SketchMatrix", "config": {"samples": -1}})
+
+
+def test_a_model_is_fitted_and_new_columns_are_projected(tmp_path):
+    matrix, model = abs(random_matrix()), str(tmp_path / "model")
+    read = {"type": "ReadMatrix", "config": {"pattern": write_shards(matrix, tmp_path / "in")}}
+    run(
+        read,
+        {"type": "FitComponents", "config": {"rank": 2, "normalize": "log1p", "output": model}},
+    )
+    write = {"type": "WriteToJson", "config": {"path": f"{tmp_path}/v.json"}}
+    run(read, {"type": "Project", "config": {"model": model}}, write)
+    lines = [line for path in tmp_path.glob("v.json*") for line in path.read_text().splitlines()]
+    found = sorted((line["col"], line["vector"]) for line in map(json.loads, lines))
+    expected = bs.pca(matrix, 2, normalize="log1p").column_vectors
+    assert np.array([vector for _, vector in found]) == pytest.approx(expected, abs=1e-5)

@@ -164,6 +164,6 @@ def test_a_newer_format_is_refused_and_a_stray_part_ignored(tmp_path):
     manifest = store(tmp_path)
     shutil.copy(tmp_path / manifest["parts"][0]["name"], tmp_path / "part-9.parquet")
     assert len(bs.load(tmp_path).to_arrow()) == manifest["entries"]
-    (tmp_path / "_sketch.json").write_text(json.dumps({**manifest, "format_version": 2}))
-    with pytest.raises(bs.DataError, match=r"version 2.*Upgrade"):
+    (tmp_path / "_sketch.json").write_text(json.dumps({**manifest, "format_version": 3}))
+    with pytest.raises(bs.DataError, match=r"version 3.*Upgrade"):
         bs.load(tmp_path)

@@ -1,5 +1,6 @@
 """The batch pipeline, against the same sketch made in process."""
 
+import json
 import pickle
 from typing import Any, NamedTuple
 
@@ -68,7 +69,10 @@ def test_one_seed_gives_one_sketch_from_any_file_and_any_number_of_workers(tmp_p
         out = tmp_path / f"out{number}"
         with new_pipeline(*flags) as p:
             p | bs.ReadMatrix(pattern) | bs.SketchMatrix(400, seed=7) | bs.WriteSketch(out)
-        stored.append(files_in(out))
+        files = files_in(out)
+        manifest = json.loads(files.pop("_sketch.json"))
+        del manifest["input"], manifest["checksum"]  # these say how the files were read
+        stored.append((files, manifest))
     assert stored == [stored[0]] * 4
     assert entries_of(bs.load(out)) == expected()
 

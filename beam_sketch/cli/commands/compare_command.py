@@ -14,7 +14,7 @@ import json
 import textwrap
 
 from beam_sketch.cli.commands.evaluate_command import add_rank_argument
-from beam_sketch.cli.commands.stats_command import add_json_argument
+from beam_sketch.cli.commands.stats_command import add_json_argument, add_normalize_argument
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.core.errors import OptionError
 
@@ -33,6 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--error", type=float, metavar="E", help="what the recommendation aims for (default 0.2)"
     )
     parser.add_argument("--compact", action="store_true", help="measure compact sketches")
+    add_normalize_argument(parser)
     add_rank_argument(parser)
     add_json_argument(parser)
 
@@ -43,7 +44,7 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch import compare
     from beam_sketch.report.figure_wording import advice
 
-    names = ("samples", "methods", "seeds", "error", "rank", "compact")
+    names = ("samples", "methods", "seeds", "error", "rank", "compact", "normalize")
     given = {name: value for name in names if (value := getattr(args, name)) is not None}
     comparison = compare(args.inputs, args.output, progress=True, **given, **read_keywords(args))
     if args.json:

@@ -1,62 +1,77 @@
-"""Sketch the paper's synthetic ratings matrix on Beam, and measure the error."""
+"""Sketch generated counts on Beam, and find the groups that were planted in them."""
 
 from __future__ import annotations
 
 import argparse
 import os
 import tempfile
+from typing import TYPE_CHECKING, Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
-from beam_sketch.cli.phrases import describe_bytes, method_name, stored_bytes
+from beam_sketch.cli.commands.pca_command import draw
+from beam_sketch.cli.phrases import describe_bytes, stored_bytes
 from beam_sketch.cli.progress import progress_bars
 
-# Each method, and how its sketch is shrunk on reading.
-_SHOWN = {"bernstein": None, "balanced": "auto", "top": None}
+if TYPE_CHECKING:
+    from numpy.typing import NDArray
+
+_RANK = 10
+_JUDGED_CELLS = 1000
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--samples", type=int, default=250_000, metavar="N", help="the budget")
     parser.add_argument("--seed", type=int, default=7, metavar="N", help="of the sampling")
+    parser.add_argument("--picture", default="demo.png", metavar="FILE", help="default demo.png")
     accept_beam_flags(parser)
 
 
 def execute(args: argparse.Namespace) -> None:
-    import numpy as np
     import pyarrow as pa
     import pyarrow.parquet as pq
 
     import beam_sketch as bs
-    from beam_sketch.engine import launch
-    from beam_sketch.quality.synthetic import synthetic_ratings
+    from beam_sketch.quality.synthetic import planted_counts
 
-    samplers = {name: bs.SketchMatrix(args.samples, method=name, seed=args.seed) for name in _SHOWN}
-    ratings = synthetic_ratings().tocoo()
+    sampler = bs.SketchMatrix(args.samples, method="balanced", compact=True, seed=args.seed)
+    matrix, groups = planted_counts()
+    counts, (genes, cells) = matrix.tocoo(), matrix.shape
     with tempfile.TemporaryDirectory(prefix="beam-sketch-demo-") as folder:
-        path = os.path.join(folder, "ratings.parquet")
-        pq.write_table(
-            pa.table({"row": ratings.row, "col": ratings.col, "value": ratings.data}), path
-        )
-        items, users = ratings.shape
-        print(
-            f"A: synthetic ratings of {items} items by {users:,} users; {ratings.nnz:,} entries, "
-            f"{describe_bytes(os.path.getsize(path))} of Parquet."
-        )
-        print(f"B: a sketch of {args.samples:,} samples, on Beam.\n", flush=True)
-        options = launch.pipeline_options(args.beam_flags)
-        with progress_bars(), launch.running_pipeline(options, alone=True) as pipeline:
-            splits = pipeline | bs.ReadMatrix(path)
-            for name, sampler in samplers.items():
-                write = bs.WriteSketch(os.path.join(folder, name))
-                splits | name >> sampler | f"Write {name}" >> write
-        sketches = {name: bs.load(os.path.join(folder, name)) for name in _SHOWN}
+        path = os.path.join(folder, "counts.parquet")
+        pq.write_table(pa.table({"row": counts.row, "col": counts.col, "value": counts.data}), path)
+        print(f"Counts of {genes:,} genes in {cells:,} cells, from {groups.max() + 1} groups")
+        print(f"  {counts.nnz:,} entries, {describe_bytes(os.path.getsize(path))}", flush=True)
+        sketch = _sketched(path, sampler, os.path.join(folder, "sketch"), args.beam_flags)
 
-    dense = ratings.toarray()
-    norm = np.linalg.norm(dense, 2)
-    print(f"{'method':<18}{'entries':>9}{'size':>10}   measured error |A - B| / |A|")
-    for name, shrink in _SHOWN.items():
-        sketch = sketches[name]
-        error = np.linalg.norm(dense - sketch.to_scipy(shrink=shrink).toarray(), 2) / norm
-        label = method_name(name) + (", shrunk" if shrink else "")
-        size = describe_bytes(stored_bytes(sketch.info))
-        print(f"{label:<18}{sketch.info['entries']:>9,}{size:>10}   {error:.3f}")
-    print("\nErrors are in spectral norm. On your own data: beam-sketch sketch --help")
+    error, estimate = bs.evaluate(counts, sketch, rank=1)["spectral_error"], sketch.estimated_error
+    print("Their sketch")
+    print(f"  {sketch.info['entries']:,} entries, {describe_bytes(stored_bytes(sketch.info))}")
+    own = "" if estimate is None else f"; from the sketch alone, {estimate:.2f} was estimated"
+    print(f"  error {error:.2f} of the spectral norm{own}", flush=True)
+
+    model = bs.pca(counts, _RANK, normalize="lognorm")
+    shares = ", ".join(f"{share:.1%}" for share in model.explained_variance_ratio[:6])
+    print(f"Their principal components, in {model.info['passes']} passes")
+    print(f"  shares of the variance: {shares}, ...")
+    agreeing = _share_beside_their_own(
+        model.column_vectors, groups[model.columns["col"].to_numpy()]
+    )
+    print(f"  {agreeing:.1%} of the cells have their nearest neighbour in their own group")
+    draw(model, args.picture, groups)
+
+
+def _sketched(path: str, sampler: Any, folder: str, flags: list[str]) -> Any:
+    import beam_sketch as bs
+    from beam_sketch.engine import launch
+
+    options = launch.pipeline_options(flags)
+    with progress_bars(), launch.running_pipeline(options, alone=True) as pipeline:
+        pipeline | bs.ReadMatrix(path) | sampler | bs.WriteSketch(folder)
+    return bs.load(folder)
+
+
+def _share_beside_their_own(vectors: NDArray, groups: NDArray) -> float:
+    from scipy.spatial import KDTree
+
+    nearest = KDTree(vectors).query(vectors[:_JUDGED_CELLS], k=2)[1][:, 1]
+    return float((groups[nearest] == groups[:_JUDGED_CELLS]).mean())

@@ -13,6 +13,7 @@ import time
 from typing import Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
+from beam_sketch.cli.commands.stats_command import add_normalize_argument
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_shape, method_name, warn
 from beam_sketch.cli.progress import progress_bars
@@ -94,6 +95,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="first add up records of the same cell; this shuffles the whole matrix",
     )
+    add_normalize_argument(parser)
     parser.add_argument(
         "--overwrite", action="store_true", help="replace a sketch in DIR, once the new is whole"
     )
@@ -139,6 +141,7 @@ def execute(args: argparse.Namespace) -> None:
         "trim",
         "row_norms",
         "sum_duplicates",
+        "normalize",
         "error",
         "compact",
     )

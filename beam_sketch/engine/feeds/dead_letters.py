@@ -5,6 +5,7 @@ from __future__ import annotations
 import base64
 import hashlib
 import json
+from collections.abc import Iterable
 from typing import Any
 
 import apache_beam as beam
@@ -31,11 +32,12 @@ class WriteDeadLetters(beam.DoFn):
     def __init__(self, folder: str) -> None:
         self._folder = folder
 
-    def process(self, letters: str) -> None:
+    def process(self, letters: str) -> Iterable[Any]:
         data = letters.encode() + b"\n"
         name = f"{hashlib.sha256(data).hexdigest()[:32]}.jsonl"
         with filesystem.replacing(filesystem.join(self._folder, name)) as file:
             file.write(data)
+        return ()
 
 
 class KeepDeadLetters(beam.PTransform):

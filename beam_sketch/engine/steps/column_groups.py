@@ -7,6 +7,7 @@ from typing import Any
 
 import apache_beam as beam
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source, concatenate
 from beam_sketch.core.index import group_indices
@@ -29,7 +30,7 @@ from beam_sketch.spectral.columns.whole_columns import (
 from beam_sketch.spectral.passes import Held, Sums, add_up
 
 # A worker holds one shard at a time.
-_SHARDS = 256
+SHARDS = 256
 # The grouping pass, and for tfidf the weighting.
 _ROUNDS = 3
 
@@ -38,7 +39,12 @@ def is_one_batch(pcoll: beam.PCollection) -> bool:
     return windows.is_global(pcoll) and windows.is_settled(pcoll)
 
 
-def _in_large_blocks(source: Source) -> Iterator[Block]:
+def shuffles_in_memory(pcoll: beam.PCollection) -> bool:
+    """Then a batch is better grouped through scratch files."""
+    return is_one_batch(pcoll) and runner_name(pcoll.pipeline) in ("fnapi", "direct")
+
+
+def in_large_blocks(source: Source) -> Iterator[Block]:
     """Readers give cache-sized blocks, whose shards would be mostly overhead."""
     held: list[Block] = []
     for block in source.blocks():
@@ -50,14 +56,18 @@ def _in_large_blocks(source: Source) -> Iterator[Block]:
         yield concatenate(held)
 
 
+def in_shards(block: Block, numbers: NDArray, shards: int) -> Iterator[tuple[int, Block]]:
+    for shard, where in enumerate(group_indices(numbers, shards)):
+        if where.size:
+            yield shard, block.take(where)
+
+
 def _scatter(source: Source, shards: int) -> Iterator[tuple[int, Block]]:
-    for block in _in_large_blocks(source):
+    for block in in_large_blocks(source):
         # A small block, as in a stream, is not worth its share of empty ones.
         if block.skipped or any(block.shape):
             yield 0, Block.empty(block.shape, block.skipped)
-        for shard, where in enumerate(group_indices(buckets_of(block.col_key) % shards, shards)):
-            if where.size:
-                yield shard, block.take(where)
+        yield from in_shards(block, buckets_of(block.col_key) % shards, shards)
 
 
 def _whole(_: int, blocks: Iterable[Block], kind: Normalization | None) -> Iterator[Source]:
@@ -102,13 +112,12 @@ class GroupColumns(beam.PTransform):
         if not windows.is_settled(sources):
             shards = 1 if windows.counts_elements(sources) else self._pane_shards
             return self._shuffled(sources, shards, self._kind)
-        if is_one_batch(sources) and runner_name(sources.pipeline) in ("fnapi", "direct"):
-            # Their shuffle would hold the whole matrix in memory.
+        if shuffles_in_memory(sources):
             shelf = pipeline_shelf(sources.pipeline)
             run = RunProgram(Held(Normalizing(self._kind)), shelf, rounds=_ROUNDS)
             return sources | run | "Sources" >> beam.FlatMap(_sources).with_output_types(Source)
 
-        blocks = self._shuffled(sources, _SHARDS, None if self._kind == "tfidf" else self._kind)
+        blocks = self._shuffled(sources, SHARDS, None if self._kind == "tfidf" else self._kind)
         if self._kind == "tfidf":
             totals = (
                 blocks

@@ -3,48 +3,73 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import apache_beam as beam
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source, concatenate
 from beam_sketch.core.cells import cell_shards, sum_duplicates
-from beam_sketch.core.index import group_indices
+from beam_sketch.core.summary import Summary, summarise
+from beam_sketch.engine.gather import GroupLarge
 from beam_sketch.engine.monitor import count
+from beam_sketch.engine.steps.column_groups import (
+    SHARDS,
+    GroupColumns,
+    in_large_blocks,
+    in_shards,
+    shuffles_in_memory,
+)
+from beam_sketch.sampling.derived.sum_plan import with_unsummed
+from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.spectral.columns.whole_columns import Remainder
 
-# A worker holds one shard at a time.
-_SHARDS = 256
-
-
-def _in_large_blocks(source: Source) -> Iterator[Block]:
-    """Readers give cache-sized blocks, whose shards would be mostly overhead."""
-    held: list[Block] = []
-    for block in source.blocks():
-        held.append(block)
-        if sum(map(len, held)) >= BLOCK_ENTRIES:
-            yield concatenate(held)
-            held = []
-    if held:
-        yield concatenate(held)
+_SUMMARIES = -1
 
 
-def _scatter(source: Source) -> Iterator[tuple[int, Block]]:
-    for block in _in_large_blocks(source):
-        yield 0, Block.empty(block.shape, block.skipped)
-        for shard, where in enumerate(group_indices(cell_shards(block, _SHARDS), _SHARDS)):
-            if where.size:
-                yield shard, block.take(where)
+def _scatter(source: Source) -> Iterator[tuple[int, Any]]:
+    for block in in_large_blocks(source):
+        yield _SUMMARIES, summarise(block, fingerprint=True)[1]
+        yield from in_shards(block, cell_shards(block, SHARDS), SHARDS)
 
 
-def _sum(_: int, blocks: Iterable[Block]) -> Iterator[Source]:
-    records = concatenate(list(blocks))
-    cells = sum_duplicates(records)
-    count("duplicates_summed", len(records) - len(cells))
-    return cells.slices(BLOCK_ENTRIES)
+def _sum(shard: int, values: Iterable[Any]) -> Iterator[Source]:
+    if shard == _SUMMARIES:
+        yield Remainder(sum(values, Summary()), None)
+    else:
+        blocks: list[Block] = list(values)
+        yield from sum_duplicates(concatenate(blocks)).slices(BLOCK_ENTRIES)
 
 
 class SumDuplicates(beam.PTransform):
-    """Sources → blocks in which no cell repeats."""
+    """Sources → sources in which no cell repeats, and a `Remainder`."""
 
     def expand(self, sources: beam.PCollection) -> beam.PCollection:
-        grouped = sources | "Scatter" >> beam.FlatMap(_scatter) | beam.GroupByKey()
+        if shuffles_in_memory(sources):
+            return sources | GroupColumns(None)
+        scatter = beam.FlatMap(_scatter).with_output_types(beam.typehints.KV[int, Any])
+        grouped = sources | "Scatter" >> scatter | GroupLarge()
         return grouped | "Sum" >> beam.FlatMapTuple(_sum).with_output_types(Source)
+
+
+def _summaries(source: Source) -> Iterator[Summary]:
+    if isinstance(source, Remainder):
+        yield source.summary
+
+
+def _noted(part: SketchPart, summaries: Iterable[Summary]) -> SketchPart:
+    part = with_unsummed(part, summaries)
+    if part.index == 0 and (unsummed := part.info.get("unsummed")):
+        count("duplicates_summed", unsummed["entries"] - part.info["input_entries"])
+    return part
+
+
+class RecordUnsummed(beam.PTransform):
+    """Sketch parts → the same, with what `SumDuplicates` took in to give `cells`."""
+
+    def __init__(self, cells: beam.PCollection) -> None:
+        super().__init__()
+        self._cells = cells
+
+    def expand(self, parts: beam.PCollection) -> beam.PCollection:
+        summaries = self._cells | "Summaries" >> beam.FlatMap(_summaries)
+        return parts | "Note" >> beam.Map(_noted, beam.pvalue.AsIter(summaries))

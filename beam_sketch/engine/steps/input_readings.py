@@ -26,9 +26,9 @@ class InputReadings(beam.PTransform):
 
 def with_reading(part: SketchPart, readings: Iterable[Reading]) -> SketchPart:
     """Of several inputs, no one speaks for the whole matrix."""
-    reading, *others = [*readings] or [None]
-    if reading is None or others:
+    if len(read := list(readings)) != 1:
         return part
+    (reading,) = read
     return part.changed(info={**part.info, "input": reading.as_dict()}, names=reading.axis_names)
 
 

@@ -26,7 +26,7 @@ from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps import element_sizes
 from beam_sketch.engine.steps.merging import MergeReservoirsFn, published
 from beam_sketch.engine.steps.window_plans import PlanAmongEntries
-from beam_sketch.sampling.algorithm import sketch_sources
+from beam_sketch.quality.whole_sketch import drawn_sketch
 from beam_sketch.sampling.finish import finish
 from beam_sketch.sampling.plan import join_plan
 from beam_sketch.sampling.reservoir import Reservoir
@@ -183,7 +183,7 @@ def _sketch_gathered(
             return iter(())
     plan = join_plan(pieces) if pieces else None
     key = windows.window_key(window)
-    (part,) = sketch_sources(keyed[1], options, plan, window=key, sharded=False)
+    (part,) = drawn_sketch(keyed[1], options, plan, window=key, sharded=False)
     return published(part, windows.describe_window(window, max(pane.index, 0), accumulating))
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -115,6 +115,10 @@ def _chained_names(matrices: Sequence[FileMatrix], axis: int) -> AxisNames | Non
     return AxisNames(tuple(NamedRange(m.names[axis], m.shape[axis], name) for m, name in samples))
 
 
+def _in_order(common: Any, numbered_on: Any, along: int) -> tuple[Any, Any]:
+    return (common, numbered_on) if along else (numbered_on, common)
+
+
 def _joined(matrices: Sequence[FileMatrix], along: int) -> Arranged:
     """The ids of one axis are numbered on. Those of the other are common to all."""
     across = 1 - along
@@ -125,15 +129,14 @@ def _joined(matrices: Sequence[FileMatrix], along: int) -> Arranged:
     else:
         moves, united = _matched(matrices, across)
         width, common = united.length, AxisNames((united,))
-    order = slice(None, None, 1 if along else -1)
-    shape = (width, length)[order]
+    shape = _in_order(width, length, along)
     placed = []
     for matrix, move, offset in zip(matrices, moves, offsets, strict=True):
-        placement = Placement((move, offset)[order], shape)  # type: ignore[arg-type]
+        placement = Placement(_in_order(move, offset, along), shape)
         firsts = itertools.accumulate((split.observations for split in matrix.splits), initial=0)
         for split, first in zip(matrix.splits, firsts, strict=False):
             placed.append(replace(split, first_col=first, placement=placement))
-    names = (common, _chained_names(matrices, along))[order]
+    names = _in_order(common, _chained_names(matrices, along), along)
     return Arranged(placed, _AXES[along], tuple(size or None for size in shape), names)
 
 

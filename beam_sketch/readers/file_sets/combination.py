@@ -6,6 +6,7 @@ import itertools
 import re
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -112,7 +113,7 @@ def _check_dense_tables(tables: Sequence[FileMatrix], listing: Listing) -> None:
     headed = [table for table in tables if table.splits[0].roles and table.names[0] is not None]
     if len(headed) < 2:
         return
-    spelled = {table.names[0]: table.ids(0) for table in headed}.values()
+    spelled: Any = {table.names[0]: table.ids(0) for table in headed}.values()
     if len({tuple(name.strip().casefold() for name in ids.to_pylist()) for ids in spelled}) > 1:
         problem = f"{_two(headed, lambda table: table.ids(0))} name their columns differently"
     elif not _repeat_their_lines(*headed[:2]):

@@ -37,14 +37,14 @@ _EXPORT = "Write its current rows to plain Parquet with the engine that keeps it
 
 def keep_current_files(listing: Listing) -> None:
     """Also where a glob or a subfolder leads into the table."""
-    tables = defaultdict(list, {folder: [] for folder in listing.tables})
+    tables: dict[str, list[str]] = defaultdict(list, {folder: [] for folder in listing.tables})
     for file in listing.files:
         if file.path.endswith(".parquet") and not file.part:
             folder, name = os.path.split(file.path)
             if _HUDI_FILE.fullmatch(name):
                 raise _keeps_old_files(folder, "a Hudi")
             tables[folder].append(file.path)
-    roots = defaultdict(list)
+    roots: dict[str, list[str]] = defaultdict(list)
     for folder, paths in tables.items():
         roots[_above_partitions(folder)] += paths
     for root, paths in roots.items():

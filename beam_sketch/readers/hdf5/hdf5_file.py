@@ -23,7 +23,7 @@ _CACHE_BYTES = 32 << 20
 # Deflate packs at most 1,032 bytes into one.
 _MOST_PACKING = 1100
 _DEFLATE, _SHUFFLE = 1, 2
-_FAULTS = (
+_FAULTS: Any = (
     OSError,
     KeyError,
     RuntimeError,

@@ -42,8 +42,8 @@ class SparseHdf5(Split):
                 for major in major_ids(ends, first, done, splits.BATCH_ENTRIES):
                     span, done = (done, done + len(major)), done + len(major)
                     minor, value = indices.read(*span).astype(np.int64), as_floats(data.read(*span))
-                    ids = (minor, major) if self.by_cell else (major, minor)
-                    yield screened(Block(*ids, value), self)
+                    row, col = (minor, major) if self.by_cell else (major, minor)
+                    yield screened(Block(row, col, value), self)
 
 
 @dataclass(frozen=True, kw_only=True)

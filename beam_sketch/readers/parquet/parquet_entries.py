@@ -48,7 +48,7 @@ class ParquetSplit(RowGroups):
         self, reader: pq.ParquetFile, group: int, before: int, spare_axis: int | None
     ) -> Iterator[Block]:
         names, cells = self.columns.names, partition_of(self.path)
-        largest = None if spare_axis is None else self._stand_in(reader, group, spare_axis)
+        largest: Any = None if spare_axis is None else self._stand_in(reader, group, spare_axis)
         spared = None if largest is None or spare_axis is None else names[spare_axis]
         stored = [name for name in self.columns.stored if name != spared]
         for batch, done in self.batches(reader, group, stored, splits.BATCH_ENTRIES):

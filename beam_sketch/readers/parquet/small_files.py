@@ -7,7 +7,7 @@ import itertools
 import re
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -132,7 +132,7 @@ class _Kind(NamedTuple):
     """What files of one pack have in common."""
 
     schema: pa.Schema
-    index: footers.PandasIndex
+    pandas_index: footers.PandasIndex
     keys: tuple[tuple[str, bool], ...]
 
 
@@ -176,8 +176,8 @@ def _packs(
     kind: _Kind, members: Iterable[tuple[InputFile, int]], options: ReadOptions
 ) -> Iterator[Split]:
     files, counts = zip(*members, strict=True)
-    columns = choose_entry_columns(files[0], kind.schema, kind.index, options)
-    facts = columns.facts() | {"coded": tuple(columns.labels)}
+    columns = choose_entry_columns(files[0], kind.schema, kind.pandas_index, options)
+    facts: dict[str, Any] = columns.facts() | {"coded": tuple(columns.labels)}
     numbers = (seen // splits.SPLIT_RECORDS for seen in itertools.accumulate(counts, initial=0))
     for _, group in itertools.groupby(zip(files, numbers, strict=False), lambda pair: pair[1]):
         own = tuple(file for file, _ in group)

@@ -134,7 +134,7 @@ class VectorSplit(RowGroups):
         counts, cells = _lengths(values), values.flatten()
         line = np.repeat(np.arange(len(vectors)), counts)
         row = np.arange(len(line)) - (np.cumsum(counts) - counts)[line]
-        if is_spark:
+        if indices is not None:
             is_sparse, listed = to_numpy(marks) == _SPARSE, _lengths(indices)
             is_odd = is_sparse & (listed != counts)
             lines.reject(is_odd, lambda _: "the vector has not one index for each value.")

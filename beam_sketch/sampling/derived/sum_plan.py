@@ -9,6 +9,7 @@ from typing import Any
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
+from beam_sketch.core.summary import Summary
 from beam_sketch.sampling.derived.thinning import parts_for
 from beam_sketch.sampling.sketch_options import SketchOptions
 from beam_sketch.sampling.sketch_part import SketchPart
@@ -47,6 +48,15 @@ class SumPlan:
 
 def of_sketches(part: SketchPart) -> SketchPart:
     return part.changed(info={**part.info, "of_sketches": True})
+
+
+def with_unsummed(part: SketchPart, summaries: Iterable[Summary]) -> SketchPart:
+    """Notes the records before they were added up, since a cell may go on in another sketch."""
+    total = sum(summaries, Summary())
+    if total.records in (0, part.info["input_entries"]):
+        return part
+    unsummed = {"entries": total.records, "fingerprint": f"{total.fingerprint:016x}"}
+    return part.changed(info={**part.info, "unsummed": unsummed})
 
 
 def is_of_sketches(info: Info) -> bool:
@@ -161,7 +171,7 @@ def _unsummed(infos: Sequence[Info]) -> Info:
 
 def _lineage(infos: Sequence[Info]) -> Info:
     merged = [info.get("merged") or {"methods": [info["method"]]} for info in infos]
-    spans = [info.get("merged") or info["window"] or {} for info in infos]
+    spans: list[Any] = [info.get("merged") or info["window"] or {} for info in infos]
     starts, ends = ([span.get(end) for span in spans] for end in ("start", "end"))
     ids = sorted(one for info in infos for one in _ids(info))
     return {

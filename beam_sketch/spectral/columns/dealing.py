@@ -127,11 +127,10 @@ def _shelve_labels(shelf: Shelf, spelling: Spelling) -> tuple[_Bucketed, _Bucket
 
 
 def _as_block(pieces: Sequence[NDArray]) -> Block:
-    row, col, value = (
-        np.concatenate([piece[name] for piece in pieces], dtype=dtype)
-        for name, dtype in (("row", np.int64), ("col", np.int64), ("value", np.float64))
-    )
-    return Block(row, col, value)
+    def field(name: str, dtype: type) -> NDArray:
+        return np.concatenate([piece[name] for piece in pieces], dtype=dtype)
+
+    return Block(field("row", np.int64), field("col", np.int64), field("value", np.float64))
 
 
 @dataclass(frozen=True)
@@ -202,8 +201,8 @@ def keyed(block: Block) -> Block:
 class Dealer:
     """The fold that gives `Dealt`. `spell` keeps the text of text ids."""
 
-    def __init__(self, shelf: Shelf, spell: bool = True) -> None:
-        self._shelf, self._spell = shelf, spell
+    def __init__(self, shelf: Shelf, spell: bool = True, fingerprint: bool = False) -> None:
+        self._shelf, self._spell, self._fingerprint = shelf, spell, fingerprint
         self._summary, self._rows, self._columns = Summary(), Speller(), Speller()
         self._held: list[Block] = []
         self._held_records = 0
@@ -211,7 +210,7 @@ class Dealer:
         self._labels: list[tuple[_Bucketed, _Bucketed]] = []
 
     def add(self, block: Block) -> None:
-        records, summary = summarise(block)
+        records, summary = summarise(block, self._fingerprint)
         self._summary += summary
         if not len(records):
             return

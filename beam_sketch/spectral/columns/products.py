@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
@@ -11,15 +13,15 @@ from beam_sketch.spectral.columns.panels import Panel
 _CACHE_LINE = 64
 
 
-def aligned_zeros(lines: int, width: int, dtype: DTypeLike) -> NDArray:
+def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
     """A vector that straddles cache lines takes one more to fetch."""
-    size = lines * width * np.dtype(dtype).itemsize
+    size = math.prod(shape) * np.dtype(dtype).itemsize
     raw = np.zeros(size + _CACHE_LINE, np.uint8)
-    return raw[-raw.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(lines, width)
+    return raw[-raw.ctypes.data % _CACHE_LINE :][:size].view(dtype).reshape(shape)
 
 
 def aligned(vectors: NDArray, dtype: DTypeLike) -> NDArray:
-    copy = aligned_zeros(len(vectors), vectors.shape[1], dtype)
+    copy = aligned_zeros(vectors.shape, dtype)
     copy[:] = vectors
     return copy
 
@@ -57,7 +59,7 @@ def _to_rows(
 
 def to_columns(panel: Panel, places: NDArray[np.intp], x: NDArray) -> NDArray:
     """Aᵀ X, in the precision of X. `places` says where each row of the panel is in X."""
-    y = aligned_zeros(len(panel.columns), x.shape[1], x.dtype)
+    y = aligned_zeros((len(panel.columns), x.shape[1]), x.dtype)
     _to_columns(places, panel.starts, panel.col, panel.value.astype(x.dtype, copy=False), x, y)
     return y
 

@@ -129,7 +129,7 @@ class _StackedCells(Source):
 
 @dataclass(frozen=True)
 class Remainder(Source):
-    """What the input said besides its cells."""
+    """What the input said besides its cells. `summary` is of its records, before any sum."""
 
     summary: Summary
     reading: Reading | None
@@ -145,7 +145,7 @@ class Normalizing:
     kind: Normalization | None
 
     def first_fold(self, shelf: Shelf) -> Dealer:
-        return Dealer(shelf)
+        return Dealer(shelf, fingerprint=self.kind is None)
 
     def run(self, engine: Engine, total: Dealt, reading: Reading | None) -> list[Source]:
         stacks = whole_columns(engine, total, self.kind).stacks

@@ -44,7 +44,7 @@ class Basis:
             )
         keys = keys_of(rows["row"].combine_chunks())
         order, vectors = np.argsort(keys), vectors_of(rows).astype(np.float64)
-        padded = aligned_zeros(len(keys) + 1, vectors.shape[1], np.float64)
+        padded = aligned_zeros((len(keys) + 1, vectors.shape[1]), np.float64)
         padded[:-1] = vectors[order]
         idf = names = None
         if "idf" in rows.column_names:
@@ -66,7 +66,7 @@ class Basis:
         return normalized_panel(panel, self.normalize, idf)
 
     def project(self, panel: Panel) -> tuple[NDArray[np.float64], int]:
-        """Of a normalised panel: the vectors, and how many cells lie in rows that the model lacks."""
+        """Of a normalised panel: the vectors, and the cells in rows that the model lacks."""
         places = self.places(panel.rows)
         vectors = to_columns(panel, places, self.vectors)
         vectors -= self.offset

@@ -40,8 +40,8 @@ class CovarianceProduct:
     def __init__(self, keys: NDArray[np.int64], mean: Dense, x: NDArray) -> None:
         self._keys, self._mean, self._x = keys, mean, aligned(x, x.dtype)
         self._shift = (mean @ x).astype(x.dtype)
-        self._product, self._weights = aligned_zeros(*x.shape, float), np.zeros(x.shape[1])
-        self._part = self._product if x.dtype == float else aligned_zeros(*x.shape, x.dtype)
+        self._product, self._weights = aligned_zeros(x.shape, float), np.zeros(x.shape[1])
+        self._part = self._product if x.dtype == float else aligned_zeros(x.shape, x.dtype)
 
     def add(self, stack: Stack) -> None:
         self.add_panels(stack.panels())

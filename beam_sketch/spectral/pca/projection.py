@@ -83,7 +83,7 @@ def project_columns(
     to: Destination | None,
 ) -> Projected:
     (names,) = engine.once(lambda: engine.shelf.put([names_of(reading, 1)]))
-    fold = partial(_Projecting, engine.shelf, to and to.folder, basis, names)
+    fold = partial(_Projecting, engine.shelf, to.folder if to else None, basis, names)
     return Projected(*engine.fold("projecting", pieces, fold))
 
 

@@ -51,7 +51,7 @@ def _lists(vectors: NDArray) -> pa.ChunkedArray:
         raise DataError("a vector is too long for float32. Divide all values by a constant.")
     width, chunks = single.shape[1], []
     for chunk in np.array_split(single, single.size // _CHUNK_NUMBERS + 1):
-        offsets = from_numpy(np.arange(0, chunk.size + 1, width, np.int32))
+        offsets = from_numpy(np.arange(0, chunk.size + 1, width, dtype=np.int32))
         chunks.append(pa.ListArray.from_arrays(offsets, from_numpy(chunk.reshape(-1)), _VECTOR))
     return pa.chunked_array(chunks)
 
