@@ -11,10 +11,9 @@ PRISM := .cache/prism-$(PRISM_BEAM)/prism
 CLASS_PATHS := $(foreach name,flink job-server kafka kafka-io,$(JARS)/$(name)/.ready)
 ISOLATED_TESTS := tests/runners/isolate.py -m pytest -q
 runner_tests = $(patsubst %,tests/runners/test_%.py,$(1))
-ENGINE_TESTS := $(call runner_tests,batch streaming watched_folder) \
-	$(wildcard tests/runners/test_components.py)
+ENGINE_TESTS := $(call runner_tests,batch components streaming watched_folder)
 CLUSTER_TESTS := $(ENGINE_TESTS) $(call runner_tests,cluster restores)
-CLOUD_TESTS := $(call runner_tests,dataflow s3 gcs yaml)
+CLOUD_TESTS := $(call runner_tests,dataflow s3 gcs hdfs remote_reads yaml)
 
 .PHONY: demo test test-cluster test-flink test-prism test-cloud test-package lint bench clean
 
@@ -64,7 +63,7 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 # Environments of their own: other Beam releases, and extras that slow Beam's import.
 .venv-cluster/.ready: PACKAGES := -e . apache-beam==$(FLINK_BEAM) kafka-python
 .venv-prism/.ready: PACKAGES := -e . apache-beam==$(PRISM_BEAM)
-.venv-cloud/.ready: PACKAGES := -e '.[gcp,aws,yaml]' 'moto[server]' build setuptools
+.venv-cloud/.ready: PACKAGES := -e '.[gcp,aws,yaml,hdf5]' hdfs 'moto[server]' build setuptools
 .venv-package/.ready: PACKAGES := -e . build 'setuptools>=70.1'
 .venv-%/.ready: pyproject.toml Makefile
 	$(PYTHON) -m venv $(@D)

@@ -1,5 +1,6 @@
 """`pca` and `project`, and the folders that they write."""
 
+import contextlib
 import errno
 import json
 import os
@@ -77,7 +78,7 @@ def test_names_reach_the_model_and_scanpy(cli):
     assert model.rows["name"][7].as_py() == "gene7" and model.columns["name"][9].as_py() == "cell9"
     assert cli("sketch", "tenx", "-o", "s", "--samples=500").status == 0
     for words in (("model", "a.h5ad"), ("s", "b.h5ad", "--model", "model")):
-        assert (done := cli("export", *words)).status == 0, done.err
+        assert cli("export", *words).status == 0
         data = anndata.read_h5ad(words[1])
         assert (data.obsm["X_pca"] == model.column_vectors).all()
         assert (data.varm["PCs"] == model.row_vectors).all()
@@ -105,15 +106,19 @@ def test_damage_is_refused_by_name(tmp_path):
 def test_a_model_is_whole_after_a_kill_at_any_move(tmp_path, monkeypatch):
     old, new = bs.pca(A, 2), bs.pca(A, 3)
     real, ranks = filesystem.move, []
+
+    def move(source, target):
+        """Writing a staged file ends in a move too."""
+        if ".beam-sketch-staging" not in target and not next(moves, False):
+            raise SystemExit
+        real(source, target)
+
     for allowed in range(4):
         old.save(folder := tmp_path / str(allowed))
-        moves = iter(range(allowed))
-        with monkeypatch.context() as patch:
-            patch.setattr(filesystem, "move", lambda *paths: (next(moves), real(*paths)))  # noqa: B023
-            try:
-                new.save(folder, overwrite=True)
-            except StopIteration:
-                pass
+        moves = iter([True] * allowed)
+        with monkeypatch.context() as patch, contextlib.suppress(SystemExit):
+            patch.setattr(filesystem, "move", move)
+            new.save(folder, overwrite=True)
         ranks.append(bs.load_model(folder).column_vectors.shape)
     assert ranks == [(200, 2)] * 3 + [(200, 3)]
 

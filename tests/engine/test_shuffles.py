@@ -5,7 +5,6 @@ import numpy as np
 import pytest
 
 import beam_sketch as bs
-from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.engine import gather
 from beam_sketch.engine.fold import FoldFn
 from beam_sketch.sampling import plan
@@ -56,8 +55,8 @@ def test_one_pass_shuffles_about_one_sample(options, ones, shard_samples, tmp_pa
     assert entries_of(bs.load(tmp_path)) == entries_of(expected)
 
 
-@pytest.mark.parametrize("method", ["balanced", "l1"])
-def test_for_flink_no_large_value_is_grouped_whole(method, monkeypatch):
+def test_for_flink_no_large_value_is_grouped_whole(monkeypatch):
+    """The step alone, as the local runner reads a side input before timers have filled it."""
     monkeypatch.setattr(gather, "runner_name", lambda _: "flink")
     monkeypatch.setattr(gather, "_FLINK_RECORD_BYTES", 5000)
     sizes, assembled = [], gather.assembled
@@ -68,7 +67,7 @@ def test_for_flink_no_large_value_is_grouped_whole(method, monkeypatch):
         return assembled(pieces)
 
     monkeypatch.setattr(gather, "assembled", measured)
-    sketch = bs.SketchMatrix(SAMPLES, method=method, seed=3)
-    parts = collect(lambda pipeline: pipeline | beam.Create(in_sixteen(A)) | sketch)
-    assert entries_of(from_parts(parts)) == entries_of(bs.sketch(A, SAMPLES, method=method, seed=3))
-    assert max(sizes) == 5000 and sum(sizes) > 16 * SAMPLES
+    pairs = [(key % 2, bytes([key]) * 12_000) for key in range(6)]
+    groups = dict(collect(lambda pipeline: pipeline | beam.Create(pairs) | gather.GroupLarge()))
+    assert sorted((key, value) for key in groups for value in groups[key]) == sorted(pairs)
+    assert max(sizes) == 5000 and len(sizes) == 6 * 3

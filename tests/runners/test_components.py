@@ -23,7 +23,8 @@ def test_pca_stats_and_evaluate(engine, cli):
     flags = *engine.flags, "--temp_location=scratch"
 
     def run(*words):
-        assert (done := cli(*words)).status == 0, done.err
+        done = cli(*words)
+        assert done.status == 0, done.err
         return done.out
 
     run(*sketching, "local")

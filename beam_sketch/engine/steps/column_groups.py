@@ -70,13 +70,13 @@ def _scatter(source: Source, shards: int) -> Iterator[tuple[int, Block]]:
         yield from in_shards(block, buckets_of(block.col_key) % shards, shards)
 
 
-def _whole(_: int, blocks: Iterable[Block], kind: Normalization | None) -> Iterator[Source]:
-    for source in normalized(list(blocks), kind):
+def _whole(keyed: tuple[int, Iterable[Block]], kind: Normalization | None) -> Iterator[Source]:
+    for source in normalized(list(keyed[1]), kind):
         yield from source.blocks()
 
 
-def _frequencies(block: Block) -> Iterator[Sums]:
-    if len(block):
+def _frequencies(source: Source) -> Iterator[Sums]:
+    for block in filter(len, source.blocks()):
         panel = SpelledPanel.of(block).panel
         yield Sums((RowMoments.of(panel), len(panel.columns)))
 
@@ -85,7 +85,8 @@ def _add(totals: Iterable[Sums]) -> Sums:
     return add_up([Sums(), *totals])
 
 
-def _weighted(block: Block, totals: list[Sums]) -> Block:
+def _weighted(source: Source, totals: list[Sums]) -> Block:
+    (block,) = source.blocks()
     if not len(block):
         return block
     (rows, columns), whole = totals[0], SpelledPanel.of(block)
@@ -134,5 +135,5 @@ class GroupColumns(beam.PTransform):
 
     def _shuffled(self, sources: beam.PCollection, shards: int, kind: Any) -> beam.PCollection:
         scatter = beam.FlatMap(_scatter, shards).with_output_types(beam.typehints.KV[int, Block])
-        whole = beam.FlatMapTuple(_whole, kind=kind).with_output_types(Source)
+        whole = beam.FlatMap(_whole, kind).with_output_types(Source)
         return sources | "Scatter" >> scatter | GroupLarge(Block) | "Whole" >> whole
