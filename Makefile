@@ -29,8 +29,8 @@ test-cluster test-flink: .venv-cluster/.ready $(CLASS_PATHS)
 test-prism: .venv-prism/.ready $(PRISM)
 	.venv-prism/bin/python $(ISOLATED_TESTS) $(ENGINE_TESTS) --prism=$(PRISM)
 
-test-cloud: .venv-cloud/.ready
-	.venv-cloud/bin/python $(ISOLATED_TESTS) $(CLOUD_TESTS)
+test-cloud: .venv-cloud/.ready $(JARS)/hdfs/.ready
+	.venv-cloud/bin/python $(ISOLATED_TESTS) $(CLOUD_TESTS) --cluster=$(JARS)
 
 test-package: .venv-package/.ready
 	.venv-package/bin/python $(ISOLATED_TESTS) $(call runner_tests,package)
@@ -63,7 +63,7 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 # Environments of their own: other Beam releases, and extras that slow Beam's import.
 .venv-cluster/.ready: PACKAGES := -e . apache-beam==$(FLINK_BEAM) kafka-python
 .venv-prism/.ready: PACKAGES := -e . apache-beam==$(PRISM_BEAM)
-.venv-cloud/.ready: PACKAGES := -e '.[gcp,aws,yaml,hdf5]' hdfs 'moto[server]' build setuptools
+.venv-cloud/.ready: PACKAGES := -e '.[gcp,aws,yaml,hdf5,hdfs]' 'moto[server]' build setuptools
 .venv-package/.ready: PACKAGES := -e . build 'setuptools>=70.1'
 .venv-%/.ready: pyproject.toml Makefile
 	$(PYTHON) -m venv $(@D)

@@ -120,6 +120,21 @@ def _labelled(
     return lambda path, entries: write(path, map(labelled, workload_chunks(entries)))
 
 
+def _anndata(path: Path, entries: int) -> None:
+    """With 32-bit numbers, as scanpy keeps them, and gzip if the name says so."""
+    import anndata
+    from scipy import sparse
+
+    cells = []
+    for chunk in workload_chunks(entries):
+        row, value = chunk["row"].to_numpy().astype(np.int32), chunk["value"].to_numpy()
+        starts = np.arange(0, len(row) + 1, ENTRIES_A_COLUMN, dtype=np.int32)
+        shape = len(starts) - 1, ROWS
+        cells.append(sparse.csr_matrix((value.astype(np.float32), row, starts), shape))
+    compression = "gzip" if "gzip" in path.name else None
+    anndata.AnnData(sparse.vstack(cells)).write_h5ad(path, compression=compression)
+
+
 def _many_rows(position: np.ndarray) -> np.ndarray:
     return position * 7_654_321 % MANY_ROWS  # coprime, so every row occurs
 
@@ -135,6 +150,8 @@ LAYOUTS: dict[str, Callable[[Path, int], None]] = {
     "one.csv.gz": _csv,
     "gzip-files": _gzip_files,
     "plain.mtx": _matrix_market,
+    "plain.h5ad": _anndata,
+    "gzip.h5ad": _anndata,
     "dense-rows.parquet": _with_ids("row", _many_rows),
     "scattered-rows.parquet": _with_ids("row", lambda position: _scattered(_many_rows(position))),
     "text-ids.parquet": _labelled(_named),

@@ -19,22 +19,50 @@ def _row_scale(norms: Any, samples: int, columns: int) -> Any:
 
 def duckdb_sql(path: str, samples: int, output: str) -> None:
     """Row norms, a join, a weighted filter and a write. The sample's size is only about right."""
+    import os
+
     import duckdb
     import pyarrow as pa
 
+    is_folder = os.path.isdir(path)
+    reader = (
+        "read_csv" if ".csv" in (os.listdir(path)[0] if is_folder else path) else "read_parquet"
+    )
+    path += "/*" * is_folder
     norms = duckdb.execute(
-        "SELECT row, sum(abs(value)) AS norm FROM read_parquet(?) GROUP BY row", [path]
-    ).fetchnumpy()
-    rate = samples * _row_scale(norms["norm"], samples, 10**6)
+        f"SELECT row, sum(abs(value)) AS norm FROM {reader}(?) GROUP BY row", [path]
+    ).to_arrow_table()
+    rate = samples * _row_scale(norms["norm"].to_numpy(), samples, 10**6)
     duckdb.register("rates", pa.table({"row": norms["row"], "rate": rate}))
     duckdb.execute(
-        """COPY (
+        f"""COPY (
             SELECT row, col, value / least(1, rate * abs(value)) AS value
-            FROM read_parquet($input) JOIN rates USING (row)
+            FROM {reader}($input) JOIN rates USING (row)
             WHERE random() < rate * abs(value)
         ) TO $output (FORMAT parquet)""",
         {"input": path, "output": output},
     )
+
+
+def load_and_pca(path: str, samples: int, output: str) -> None:
+    """Text ids are numbered by Arrow, which is the quickest common way."""
+    import pyarrow as pa
+    import pyarrow.parquet as pq
+    from scipy import sparse
+    from sklearn.decomposition import PCA
+
+    row, col, value = (column.combine_chunks() for column in pq.read_table(path).columns)
+    if not pa.types.is_integer(row.type):
+        row, col = row.dictionary_encode().indices, col.dictionary_encode().indices
+    observations = sparse.csr_array((value.to_numpy(), (col.to_numpy(), row.to_numpy())))
+    del row, col, value
+    print(PCA(20, svd_solver="arpack", random_state=0).fit_transform(observations).shape)
+
+
+def read_h5ad(path: str, samples: int, output: str) -> None:
+    import anndata
+
+    print(anndata.read_h5ad(path).shape)
 
 
 def bare_scans(path: str, samples: int, output: str) -> None:
@@ -54,24 +82,6 @@ def bare_scans(path: str, samples: int, output: str) -> None:
     with ThreadPoolExecutor(os.cpu_count()) as pool:
         for columns in (["row", "value"], None):
             print(sum(pool.map(scan, groups, [columns] * len(groups))))
-
-
-def parse_twice(path: str, samples: int, output: str) -> None:
-    """pyarrow.csv on all its threads, with the types given."""
-    import pyarrow as pa
-    import pyarrow.csv as csv
-
-    is_mtx = path.endswith(".mtx")
-    types = {"row": pa.int64(), "col": pa.int64(), "value": pa.float64()}
-    for _ in range(2):
-        table = csv.read_csv(
-            path,
-            csv.ReadOptions(skip_rows=2 if is_mtx else 1, column_names=list(types)),
-            csv.ParseOptions(delimiter=" " if is_mtx else ","),
-            csv.ConvertOptions(column_types=types),
-        )
-        print(len(table))
-        del table
 
 
 def numpy_choice(path: str, samples: int, output: str) -> None:
@@ -161,8 +171,8 @@ def tuples_sketched(path: str, samples: int, output: str) -> None:
 
 
 _PEERS = (
-    *(duckdb_sql, bare_scans, parse_twice, numpy_choice, beam_per_entry, varopt),
-    *(tuples_dropped, tuples_sketched),
+    *(duckdb_sql, bare_scans, numpy_choice, beam_per_entry, varopt),
+    *(tuples_dropped, tuples_sketched, load_and_pca, read_h5ad),
 )
 PEERS: dict[str, Callable[[str, int, str], None]] = {peer.__name__: peer for peer in _PEERS}
 

@@ -31,19 +31,29 @@ def sizes() -> None:
     print_table(["entries", "seconds", "peak GB", "time over two bare scans"], rows)
 
 
-def layouts() -> None:
+def tenfold() -> None:
+    """Memory on other layouts, at two sizes."""
     rows = []
-    parquet = ("one-row-group.parquet", "small-files", "text-rows.parquet")
-    for layout in (*parquet, "one.csv.gz", "plain.csv", "plain.mtx"):
+    for layout, entries, flags in (
+        ("text-ids.parquet", 4 * 10**7, ()),
+        ("small-files", 4 * 10**7, ()),
+        ("plain.csv", 10**7, ()),
+        ("text-ids.parquet", 4 * 10**6, ("--sum-duplicates",)),
+    ):
+        runs = [run(sketch_command(workload(layout, n), *flags)) for n in (entries, 10 * entries)]
+        cells = (f"{one.seconds:.1f} s, {one.gigabytes:.2f} GB" for one in runs)
+        rows.append([" ".join([layout, *flags]), f"{entries:.0e}", *cells])
+    print_table(["input", "entries", "at that size", "at ten times"], rows)
+
+
+def anndata() -> None:
+    rows = []
+    for layout in ("plain.h5ad", "gzip.h5ad"):
         path = workload(layout, ENTRIES)
-        if layout.startswith("plain"):
-            commands = {"ours": sketch_command(path), "parser": peer_command("parse_twice", path)}
-            ours, parser = in_turn(dict(commands), ROUNDS).values()
-            ratio = f"{ours.seconds / parser.seconds:.2f}"
-        else:
-            ours, ratio = run(sketch_command(path)), ""
-        rows.append([layout, f"{ours.seconds:.1f}", f"{ours.gigabytes:.2f}", ratio])
-    print_table(["input", "seconds", "peak GB", "time over parsing twice"], rows)
+        commands = {"ours": sketch_command(path), "theirs": peer_command("read_h5ad", path)}
+        runs = in_turn(dict(commands), ROUNDS).values()
+        rows.append([layout, *(f"{one.seconds:.1f} s, {one.gigabytes:.2f} GB" for one in runs)])
+    print_table(["input", "the whole sketch", "anndata.read_h5ad alone"], rows)
 
 
 def _traffic(*arguments: object) -> dict[str, int]:
@@ -51,9 +61,9 @@ def _traffic(*arguments: object) -> dict[str, int]:
 
 
 def bundles() -> None:
-    folder, rows = workload("small-files", ENTRIES), []
+    folder, rows = workload("small-files", 10**7), []
     for pattern, samples in (("0000?", 10**4), ("00???", 10**4), ("00???", 10**6)):
-        for method in ("bernstein", "balanced"):
+        for method in ("bernstein", "balanced", "l1"):
             seen = _traffic(f"{folder}/{pattern}.parquet", samples, method, "--bundles-of-one")
             share = seen["candidates_emitted"] / samples
             rows.append([method, seen["splits"], f"{samples:.0e}", f"{share:.2f}"])
@@ -79,7 +89,7 @@ def extremes() -> None:
 
 
 SECTIONS: dict[str, Callable[[], None]] = {
-    section.__name__: section for section in (sizes, layouts, bundles, extremes)
+    section.__name__: section for section in (sizes, tenfold, anndata, bundles, extremes)
 }
 
 if __name__ == "__main__":
