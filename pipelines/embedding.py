@@ -20,14 +20,12 @@ import beam_sketch as bs
 from beam_sketch.engine.feeds.arrivals import read_arrival
 from beam_sketch.engine.feeds.dead_letters import DEAD, KeepDeadLetters
 from beam_sketch.engine.feeds.watched_files import WatchFiles, WriteReceipts
-from beam_sketch.engine.steps.stable_input import StableParDo
+from beam_sketch.engine.steps.stable_input import FLINK_STREAM_FLAGS, StableParDo
 from beam_sketch.files import filesystem
 from beam_sketch.spectral.pca.model import open_model
 from beam_sketch.spectral.pca.vector_tables import is_textual
 from beam_sketch.tables.read_options import ReadOptions
 
-# Vectors wait for a checkpoint, and a drain must let the last of them go.
-FLINK_DEFAULTS = ["--checkpointing_interval=10000", "--enable_stable_input_drain"]
 FILES_FOR_A_WINDOW = 4
 
 
@@ -82,7 +80,7 @@ def embed(args: argparse.Namespace, beam_flags: list[str]) -> beam.Pipeline:
     model = open_model(args.model)
     kinds = is_textual(model.rows["row"]), model.info["shape"][1] is None
     ids: Any = ",".join("text" if is_text else "integer" for is_text in kinds)
-    defaults = FLINK_DEFAULTS if "flink" in args.runner.lower() else []
+    defaults = FLINK_STREAM_FLAGS if "flink" in args.runner.lower() else []
     pipeline = beam.Pipeline(options=PipelineOptions([*defaults, *beam_flags, "--streaming"]))
 
     stop_file = args.stop_file and filesystem.absolute(args.stop_file)

@@ -26,6 +26,7 @@ from beam_sketch.engine.feeds.arrivals import read_arrival
 from beam_sketch.engine.feeds.dead_letters import DEAD, KeepDeadLetters, dead_letter
 from beam_sketch.engine.feeds.dead_letters import WriteDeadLetters as WriteDeadLetters
 from beam_sketch.engine.feeds.watched_files import WatchFiles, WriteReceipts
+from beam_sketch.engine.steps.stable_input import FLINK_STREAM_FLAGS
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.files.identity import InputFile, file_at
 from beam_sketch.tables.read_options import ReadOptions
@@ -34,8 +35,6 @@ from beam_sketch.tables.read_options import ReadOptions
 GRACE = 3600
 # A stream cannot look through its input first, to see whether ids are text.
 INTEGER_IDS = ReadOptions(ids="integer")
-# Panes wait for a checkpoint, and a drain must let the last of them go.
-FLINK_DEFAULTS = ["--checkpointing_interval=10000", "--enable_stable_input_drain"]
 TOO_OLD = "it is older than --max-age"
 MESSAGE_OPTIONS = {"ids", "transpose", "exclude"}
 
@@ -179,7 +178,7 @@ def build(argv: Sequence[str] | None = None) -> beam.Pipeline:
     args, beam_flags = parse_arguments(argv)
     reading = ReadOptions(**{"ids": "integer", **read_keywords(args)})
     output, dead_letters = absolute(args.output), absolute(args.dead_letters)
-    defaults = FLINK_DEFAULTS if is_flink(args) else []
+    defaults = FLINK_STREAM_FLAGS if is_flink(args) else []
     options = PipelineOptions([*defaults, *beam_flags, "--streaming", "--runner", args.runner])
     pipeline = beam.Pipeline(options=options)
 

@@ -11,6 +11,7 @@ from apache_beam.transforms import window
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
 import beam_sketch as bs
+from beam_sketch.engine.steps.stable_input import FLINK_STREAM_FLAGS
 from tests.support import entries_of, files_in, new_pipeline, random_matrix, write_shards
 
 
@@ -66,7 +67,11 @@ def sketch_seconds(seconds, folder):
 def test_a_window_without_row_norms_holds_up_no_later_one(flink, tmp_path):
     """The stream never ends, since its end would let every window go."""
     pipeline = new_pipeline(
-        *flink.flags, "--streaming", "--checkpointing_interval=1000", runner=None
+        *flink.flags,
+        "--streaming",
+        *FLINK_STREAM_FLAGS,
+        "--checkpointing_interval=1000",
+        runner=None,
     )
     start = int(time.time()) - 4
     sketch_seconds(

@@ -19,12 +19,13 @@ def test_each_file_is_sketched_once_and_bad_lines_are_kept(method, engine, tmp_p
     command = documented("python pipelines/streaming.py", "--watch")
     flags = [f"--watch={inbox}/*.csv", f"--output={out}", f"--dead-letters={dead}"]
     flags += ["--samples=1000", f"--method={method}", "--window=2", "--poll=0.5"]
+    flags += ["--checkpointing_interval=1000"] if engine.name == "flink" else []
     result = streaming.build([*command, *flags, *engine.flags]).run()
 
     def deliver(name, data, sketches):
         (tmp_path / name).write_bytes(data)
         (tmp_path / name).rename(inbox / name)
-        while len(list(out.glob("*/_sketch.json"))) < sketches or not any(dead.glob("*")):
+        while len(list(out.glob("*/_sketch.json"))) < sketches or not any(dead.glob("*.jsonl")):
             assert result.state in ("STOPPED", "STARTING", "RUNNING"), result.wait_until_finish()
             time.sleep(0.2)
 
@@ -34,10 +35,10 @@ def test_each_file_is_sketched_once_and_bad_lines_are_kept(method, engine, tmp_p
     finally:
         result.cancel()
 
-    sketches = [bs.load(path) for path in sorted(out.iterdir())]
+    sketches = [bs.load(path) for path in sorted(out.glob("*pane-*[0-9]"))]
     assert [sketch.info["input_entries"] for sketch in sketches] == [2, 1]
     assert [entries_of(sketch)["col"] for sketch in sketches] == [[1, 4], [8]]
-    letters = [json.loads(line) for path in dead.iterdir() for line in path.open()]
+    letters = [json.loads(line) for path in dead.glob("*.jsonl") for line in path.open()]
     assert sorted((letter["line"], base64.b64decode(letter["base64"])) for letter in letters) == [
         (2, b"not an entry \xff\n"),
         (4, b"5,6,nan\n"),

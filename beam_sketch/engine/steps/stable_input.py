@@ -10,6 +10,13 @@ from apache_beam.portability import common_urns
 
 from beam_sketch.engine.launch import runner_name
 
+FLINK_STREAM_FLAGS = [
+    "--checkpointing_interval=10000",
+    # Output waits for a checkpoint, and a drain must let the last of it go.
+    "--enable_stable_input_drain",
+    # Or what a bundle gives during a checkpoint waits for more input, which may never come.
+    "--finish_bundle_before_checkpointing",
+]
 _NO_CHECKPOINTS = (
     "this stream runs on Flink without --checkpointing_interval, so a job that Flink restarts may "
     "store an entry twice. Give that option: Flink's own configuration does not stand in for it."

@@ -18,6 +18,7 @@ listeners=PLAINTEXT://{address},CONTROLLER://127.0.0.1:{controller_port}
 advertised.listeners=PLAINTEXT://{address}
 log.dirs={folder}/topics
 log.cleaner.enable=false
+log.message.timestamp.after.max.ms=86400000
 num.partitions=2
 offsets.topic.replication.factor=1
 offsets.topic.num.partitions=1
