@@ -87,7 +87,7 @@ def test_the_documented_batch_command_stages_the_package(offline, jobs, cli, tmp
     files = [payload.FromString(d.type_payload).path for d in environment.dependencies]
     (sdist,) = (path for path in files if path.endswith(".tar.gz"))
     with tarfile.open(sdist) as archive:
-        assert any(name.endswith("transforms/sketch.py") for name in archive.getnames())
+        assert any(name.endswith("transforms/sketch_matrix.py") for name in archive.getnames())
 
 
 @pytest.mark.parametrize(

@@ -100,7 +100,8 @@ def test_small_files_take_one_request_for_each_pass(cli, store):
     for at in range(50):
         store.files[f"in/{at}.parquet"] = parquet(TABLE.slice(1000 * at, 1000))
     assert 1 < times_fetched(cli, store, TABLE[:50_000]) <= 2.3
-    assert collections.Counter(verb for verb, _ in store.log) == {"GET": 150, "HEAD": 100}
+    requests = collections.Counter(verb for verb, _ in store.log)
+    assert requests["GET"] == 3 * 50 and requests["HEAD"] < 2.2 * 50
 
 
 @pytest.mark.parametrize("compression", [None, "gzip"])

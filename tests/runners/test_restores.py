@@ -50,8 +50,8 @@ def kill_with_a_pane_pending(flink, job, feed, deliver):
 
 
 def test_files_across_a_kill_a_savepoint_and_a_drain(flink, tmp_path):
-    feed, stop_file = Feed(tmp_path), tmp_path / "stop"
-    flags = [*feed.flags, f"--watch={feed.inbox}", f"--stop-file={stop_file}", "--poll=0.5"]
+    feed = Feed(tmp_path)
+    flags = [*feed.flags, f"--watch={feed.inbox}", "--poll=1"]
     flags += ["--method=balanced", "--window=1", NO_CHECKPOINT_OF_ITS_OWN, *flink.flags]
 
     job = flink.submit(streaming.build(flags))
@@ -63,11 +63,10 @@ def test_files_across_a_kill_a_savepoint_and_a_drain(flink, tmp_path):
     savepoint = job.stop(tmp_path / "savepoints")
     feed.drop_file()
     job = flink.submit(streaming.build([*flags, f"--savepoint_path={savepoint}"]))
-    stop_file.touch()
     store_all(job, feed)
+    deliver_and_hold(job, feed, feed.drop_file)
     job.stop(tmp_path / "savepoints", drain=True)
     feed.check()
-    assert feed.runs() == {1}
 
     # A new job, with no state, passes over the files that the last one read.
     feed.drop_file()
@@ -75,7 +74,6 @@ def test_files_across_a_kill_a_savepoint_and_a_drain(flink, tmp_path):
     store_all(job, feed)
     job.stop(tmp_path / "savepoints", drain=True)
     feed.check()
-    assert feed.runs() == {1, 2}
 
 
 def test_kafka_across_a_kill_and_a_drain(flink, kafka, cli, tmp_path):

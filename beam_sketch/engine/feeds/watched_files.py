@@ -5,8 +5,9 @@ from __future__ import annotations
 import contextlib
 import hashlib
 import json
+import math
 import time
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
@@ -17,6 +18,7 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beam_sketch.core.errors import MissingFileError
 from beam_sketch.engine.feeds.dead_letters import DEAD, dead_letter
+from beam_sketch.engine.launch import runner_name
 from beam_sketch.engine.steps.stable_input import StableParDo
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
@@ -24,6 +26,7 @@ from beam_sketch.readers.patterns import TENX_LABELS, match_patterns
 
 # In the output. Readers pass over a folder whose name starts with an underscore.
 RECEIPTS = "_files-read"
+_HURRIED_POLLS = 10
 _CHANGED = (
     "it changed after it was found, and a name is read only once. Write a file elsewhere, and move "
     "it in under a new name."
@@ -63,6 +66,13 @@ class _PollFn(beam.DoFn):
 
     def __init__(self, pattern: str, seconds: float, stop_file: str | None, own: list[str]) -> None:
         self._pattern, self._seconds, self._stop_file, self._own = pattern, seconds, stop_file, own
+        self.is_on_flink, self._paused, self._hurried = False, -math.inf, 0
+
+    def _is_drained(self) -> bool:
+        """Flink tells a Python source nothing of a drain, but then stops waiting between polls."""
+        is_early = time.monotonic() - self._paused < self._seconds / 2
+        self._hurried = self._hurried + 1 if is_early else 0
+        return self.is_on_flink and self._hurried >= _HURRIED_POLLS
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -78,6 +88,7 @@ class _PollFn(beam.DoFn):
             return
         # Asked first, so that the last poll finds every file that came before the stop file.
         is_last = self._stop_file is not None and filesystem.is_file(self._stop_file)
+        is_last |= self._is_drained()
         now = Timestamp.of(time.time())
         now = max(now, watermark.current_watermark() or now)  # workers' clocks differ
         for file in _files_there(self._pattern, self._own):
@@ -86,6 +97,7 @@ class _PollFn(beam.DoFn):
         if is_last:
             tracker.try_claim(polls.stop)
         else:
+            self._paused = time.monotonic()
             tracker.defer_remainder(Duration(self._seconds))
 
 
@@ -147,17 +159,23 @@ class WatchFiles(beam.PTransform):
         self._receipts = None if again else output
 
     def expand(self, begin: Any) -> tuple[beam.PCollection, beam.PCollection]:
+        self._poll.is_on_flink = runner_name(begin.pipeline) == "flink"
         poll = beam.ParDo(self._poll).with_output_types(tuple[str, Any])
         once = beam.ParDo(_OnceFn(), self._receipts).with_outputs(DEAD, main="files")
         found = begin | beam.Impulse() | "Poll" >> poll | "Once" >> once
         return found.files, found[DEAD]
 
 
-def _write_receipt(keyed: tuple[str, Any], output: str) -> None:
-    path, receipts = keyed
-    if path:
-        with filesystem.replacing(_receipt_path(path, output)) as file:
-            file.write(next(iter(receipts)).encode())
+def _one_receipt(path: str, receipts: Iterable[str]) -> Iterator[tuple[str, str]]:
+    """Flink also gives panes that are empty."""
+    if path and (receipt := min(receipts, default="")):
+        yield path, receipt
+
+
+def _write_receipt(keyed: tuple[str, str], output: str) -> Iterator[str]:
+    with filesystem.replacing(_receipt_path(keyed[0], output)) as file:
+        file.write(keyed[1].encode())
+    yield keyed[0]
 
 
 class WriteReceipts(beam.PTransform):
@@ -178,4 +196,5 @@ class WriteReceipts(beam.PTransform):
             panes | "Panes" >> beam.Map(lambda _: ("", "")).with_output_types(pair),
         )
         write = StableParDo(_write_receipt, self._output)
-        return keyed | beam.Flatten() | beam.GroupByKey() | "Write" >> write
+        receipts = keyed | beam.Flatten() | beam.GroupByKey() | beam.FlatMapTuple(_one_receipt)
+        return receipts | "Write" >> write

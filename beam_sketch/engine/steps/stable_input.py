@@ -6,14 +6,12 @@ import warnings
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.portability import common_urns
 
 from beam_sketch.engine.launch import runner_name
+from beam_sketch.engine.steps.checkpoint_hold import HoldForCheckpoint
 
 FLINK_STREAM_FLAGS = [
     "--checkpointing_interval=10000",
-    # Output waits for a checkpoint, and a drain must let the last of it go.
-    "--enable_stable_input_drain",
     # Or what a bundle gives during a checkpoint waits for more input, which may never come.
     "--finish_bundle_before_checkpointing",
 ]
@@ -33,20 +31,10 @@ def has_checkpoints(pipeline: beam.Pipeline) -> bool:
     return int(options.get("checkpointing_interval") or 0) > 0
 
 
-class _MarkedParDo(beam.ParDo):
-    """Java's `@RequiresStableInput`, for which Python has no decorator."""
-
-    def to_runner_api_parameter(self, context: Any, **extra: Any) -> tuple[str, Any]:
-        urn, payload = super().to_runner_api_parameter(context, **extra)
-        payload.requires_stable_input = True
-        context.add_requirement(common_urns.requirements.REQUIRES_STABLE_INPUT.urn)
-        return urn, payload
-
-
 class StableParDo(beam.PTransform):
     """`beam.ParDo`, where a retry gets the very same element. The function must bear a retry.
 
-    Flink holds the elements until a checkpoint has them. On Dataflow a shuffle does that.
+    On Flink the elements wait until a checkpoint has them. On Dataflow a shuffle does that.
     """
 
     def __init__(self, fn: Any, *arguments: Any) -> None:
@@ -58,7 +46,8 @@ class StableParDo(beam.PTransform):
         waits = may_be_flink(elements.pipeline) and has_checkpoints(elements.pipeline)
         if runner == "flink" and not waits:
             warnings.warn(_NO_CHECKPOINTS, stacklevel=1)
-        if runner not in ("direct", "fnapi", "prism"):
-            # Flink holds the input of a whole fused stage, so one must start here.
+        if waits:
+            elements |= HoldForCheckpoint()
+        elif runner not in ("direct", "fnapi", "prism"):
             elements |= beam.Reshuffle()
-        return elements | "Call" >> (_MarkedParDo if waits else beam.ParDo)(*self._call)
+        return elements | "Call" >> beam.ParDo(*self._call)

@@ -16,6 +16,8 @@ from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
 
 MAGIC = b"PAR1"
+# Such a file is fetched whole, in one request.
+SMALL_BYTES = 4 << 20
 
 
 @contextlib.contextmanager
@@ -37,6 +39,12 @@ def fetch(file: InputFile, start: int, end: int) -> bytes:
     except (FileNotFoundError, PermissionError) as error:
         file.check_unchanged()
         raise DataError(f"cannot read {file.path}: {error.strerror or error}.") from None
+
+
+@functools.lru_cache(maxsize=1)
+def fetch_whole(file: InputFile) -> bytes:
+    """Cached, since a look at a small file's first cells takes most of its bytes."""
+    return fetch(file, 0, file.size)
 
 
 def footer_bytes(file: InputFile) -> bytes:

@@ -15,7 +15,7 @@ import pyarrow.parquet as pq
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import open_raw
-from beam_sketch.readers.parquet.footers import damage_named, footer
+from beam_sketch.readers.parquet.footers import SMALL_BYTES, damage_named, fetch_whole, footer
 from beam_sketch.tables.arrow_entries import is_text_type
 from beam_sketch.tables.splits import Split
 
@@ -32,6 +32,8 @@ def _open(file: InputFile) -> Any:
         # Arrow's own file reads without the GIL. Python's gives the better error.
         with contextlib.suppress(OSError, UnicodeError):
             return pa.OSFile(file.path)
+    elif file.size <= SMALL_BYTES:
+        return pa.BufferReader(fetch_whole(file))
     return open_raw(file)
 
 

@@ -26,20 +26,18 @@ from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.tables.screen import Screen
 from beam_sketch.tables.splits import Split
 
-# Such a file is fetched whole, in one request.
-_SMALL_BYTES = 4 << 20
 _DECODED_BYTES = 32 << 20
 # Hive and Presto give their files no ending.
 _NAME = re.compile(r"(\.(parquet|parq|pq)|[/\\][^./\\]*)$", re.I)
 
 
 def may_be_packed(file: InputFile, options: ReadOptions) -> bool:
-    is_small = 0 < file.size <= _SMALL_BYTES and not file.part and not options.layer
+    is_small = 0 < file.size <= footers.SMALL_BYTES and not file.part and not options.layer
     return is_small and options.format in (None, "parquet") and bool(_NAME.search(file.path))
 
 
 def _content(file: InputFile) -> bytes:
-    data = footers.fetch(file, 0, file.size)
+    data = footers.fetch_whole(file)
     file.check_unchanged()
     return data
 

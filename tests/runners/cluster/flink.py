@@ -51,6 +51,7 @@ heartbeat.interval: 1000
 heartbeat.timeout: 180000
 pekko.ask.timeout: 120 s
 web.refresh-interval: 200
+task.cancellation.timeout: 30000
 """
 _LOG_SETTINGS = """
 rootLogger.level = INFO
