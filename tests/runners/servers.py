@@ -9,7 +9,7 @@ import sys
 import time
 
 # Far more than anything takes on a busy machine. Only a test that fails waits so long.
-PATIENCE = 300
+PATIENCE = 240
 _PR_SET_PDEATHSIG = 1
 _prctl = ctypes.CDLL(None).prctl if sys.platform == "linux" else lambda *_: None
 _reserved = []
