@@ -3,6 +3,7 @@
 A library call never comes here. Each patch does nothing where Beam is not as it expects.
 """
 
+import copy
 import functools
 import importlib
 import inspect
@@ -10,8 +11,8 @@ import sys
 import threading
 from typing import Any
 
-# Beam imports these for connectors that no command uses, and does without them if they are missing.
-_UNUSED_CONNECTORS = ("bson", "pymongo", "apache_beam.io.gcp.bigquery")
+# Beam and Arrow import these for what no command uses, and do without them if they are missing.
+_UNUSED_CONNECTORS = ("bson", "pymongo", "apache_beam.io.gcp.bigquery", "pandas")
 
 
 def skip_unused_connectors() -> None:
@@ -26,6 +27,26 @@ def end_bundles_briskly() -> None:
     usual = vars(sampler).get("__init__") if sampler else None
     if inspect.isfunction(usual) and "sampling_period_ms" in inspect.signature(usual).parameters:
         sampler.__init__ = functools.partialmethod(usual, sampling_period_ms=10)  # type: ignore
+
+
+def remember_signatures() -> None:
+    """Beam inspects every method of a DoFn whenever it meets one, for a tenth of a short job."""
+    core: Any = importlib.import_module("apache_beam.transforms.core")
+    usual = getattr(core, "get_function_args_defaults", None)
+    if not inspect.isfunction(usual) or len(inspect.signature(usual).parameters) != 1:
+        return
+    if usual.__module__ == __name__:
+        return
+    known: dict[Any, Any] = {}
+
+    def remembered(method: Any) -> Any:
+        if not inspect.ismethod(method):
+            return usual(method)
+        if method.__func__ not in known:
+            known[method.__func__] = usual(method)
+        return tuple(map(copy.copy, known[method.__func__]))
+
+    core.get_function_args_defaults = remembered
 
 
 def quiet_workers() -> None:

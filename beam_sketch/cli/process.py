@@ -29,5 +29,6 @@ def tune_process() -> None:
 
 def prepare_beam(verbose: bool) -> None:
     beam_patches.end_bundles_briskly()
+    beam_patches.remember_signatures()
     if not verbose:
         beam_patches.quiet_workers()

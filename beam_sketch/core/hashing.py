@@ -116,12 +116,6 @@ def hash_words(offsets: NDArray[np.int64], data: NDArray[np.uint8]) -> NDArray[n
     return keys
 
 
-def hash_labels(labels: Any) -> NDArray[np.int64]:
-    from beam_sketch.core import labels as moved
-
-    return moved.hash_labels(labels)
-
-
 def derive_salt(*parts: object) -> int:
     """One 64-bit number from integers, strings and tuples of them."""
     return int.from_bytes(hashlib.blake2b(repr(parts).encode(), digest_size=8).digest(), "little")

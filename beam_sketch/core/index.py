@@ -1,5 +1,7 @@
 """Vectorised look-up by id, in memory that follows the number of ids and not their size."""
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import NDArray
 
@@ -133,7 +135,7 @@ class Lookup:
         return clipped_take(self._values, self._index.find(ids))
 
 
-def clipped_take(values: NDArray[np.float64], ids: NDArray) -> NDArray[np.float64]:
+def clipped_take(values: NDArray[np.float64], ids: Any) -> NDArray[np.float64]:
     """`values[ids]`, where an id past the end gets the last value."""
     taken = np.empty(len(ids))
     _clipped_take(np.ascontiguousarray(values, np.float64), np.ascontiguousarray(ids), taken)

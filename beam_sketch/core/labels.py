@@ -28,6 +28,7 @@ class Labels:
     def __init__(self, words: pa.Array, codes: NDArray | None = None) -> None:
         self.words = words if words.type == pa.large_string() else words.cast(pa.large_string())
         self.codes = None if codes is None else np.ascontiguousarray(codes, np.int32)
+        self._word_keys: NDArray[np.int64] | None = None
 
     @classmethod
     def of(cls, ids: Any) -> Labels:
@@ -130,21 +131,30 @@ class Labels:
         offsets, data = few.buffers()
         return _unpickled, (np.diff(offsets), data[offsets[0] : offsets[-1]], few.codes)
 
+    @property
+    def repeats_words(self) -> bool:
+        """Then work on each word, spread by the codes, costs less than work on each label."""
+        return self.codes is not None and 2 * len(self.words) <= len(self.codes)
+
     def keys(self) -> NDArray[np.int64]:
         """A 63-bit hash of each label."""
         few = self.compacted()
-        offsets, data = few.buffers()
+        return few.word_keys() if few.codes is None else few.word_keys().take(few.codes)
+
+    def word_keys(self) -> NDArray[np.int64]:
+        if self._word_keys is not None:
+            return self._word_keys
+        offsets, data = self.buffers()
         keys = hash_words(offsets, data)
         if keys.min(initial=0) < 0:
             long = np.flatnonzero(keys < 0)
-            digests = (
-                hashlib.blake2b(data.data[offsets[at] : offsets[at + 1]], digest_size=16)
-                for at in long
-            )
+            texts = (data.data[offsets[at] : offsets[at + 1]] for at in long)
+            digests = (hashlib.blake2b(text, digest_size=16).digest() for text in texts)
             # No UTF-8 holds the byte 255, so no short label reads the same.
-            short = np.frombuffer(b"".join(b"\xff" + one.digest() for one in digests), np.uint8)
+            short = np.frombuffer(b"".join(b"\xff" + digest for digest in digests), np.uint8)
             keys[long] = hash_words(17 * np.arange(len(long) + 1), short)
-        return keys if few.codes is None else keys.take(few.codes)
+        self._word_keys = None if self.codes is None else keys
+        return keys
 
     def order(self) -> NDArray[np.intp]:
         """What sorts them by code point, as Python does."""

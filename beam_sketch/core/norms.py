@@ -14,6 +14,7 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import GOLDEN, mix
 from beam_sketch.core.index import IdIndex, group_indices, grown
 from beam_sketch.core.kernels import kernel
+from beam_sketch.core.labels import Labels
 from beam_sketch.core.sorting import sorted_with_order
 
 # Every worker holds a weight for every row.
@@ -109,6 +110,13 @@ class NormAccumulator:
         _add_magnitudes(self._indexed, numbers, values)
         if labels is not None and len(firsts):
             self._labels.append(labels[firsts])
+
+    def add_by_word(self, labels: Labels, values: NDArray[np.float64]) -> None:
+        """As `add`, with one look-up for each word. No value is zero."""
+        sums = np.zeros(len(labels.words))
+        _add_magnitudes(sums, labels.codes, np.ascontiguousarray(values))
+        used = np.flatnonzero(sums)
+        self.add(labels.word_keys()[used], sums[used])
 
     def pieces(self) -> list[Norms]:
         """What `add_norms` makes the norms of."""

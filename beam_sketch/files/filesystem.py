@@ -53,9 +53,14 @@ def read_range(path: str, start: int, end: int) -> bytes:
         return b""
     if is_remote(path):
         return store_of(path).read_range(path, start, end)
-    with open(path, "rb") as file:
-        file.seek(start)
-        return file.read(end - start)
+    # Unbuffered, since threads hand over the interpreter's lock at each call to the system.
+    with open(path, "rb", buffering=0) as file:
+        if start:
+            file.seek(start)
+        data = file.read(end - start)
+        while len(data) < end - start and (more := file.read(end - start - len(data))):
+            data += more
+        return data
 
 
 def create(path: str) -> BinaryIO:

@@ -138,7 +138,7 @@ def keep(reservoir: Reservoir, ruling: Ruling) -> SketchPart:
         if terms.options.seed is not None:
             identical = _identical_records(candidates, starts, kept)
     row, col = (
-        ids[kept.index].astype(object if size is None else np.int64, copy=False)
+        _of_kind(ids[kept.index], is_text=size is None)
         for ids, size in zip(
             (candidates.records.row, candidates.records.col), ruling.info["shape"], strict=True
         )
@@ -154,6 +154,11 @@ def keep(reservoir: Reservoir, ruling: Ruling) -> SketchPart:
         ruling.info,
         identical,
     )
+
+
+def _of_kind(ids: Any, is_text: bool) -> Any:
+    """A shard without entries does not know the kind of its ids."""
+    return ids if len(ids) else np.empty(0, object if is_text else np.int64)
 
 
 def _identical_records(candidates: Candidates, starts: np.ndarray, kept: Kept) -> int:

@@ -10,6 +10,7 @@ import numpy as np
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.hashing import derive_salt, mix
+from beam_sketch.core.labels import Labels
 from beam_sketch.core.norms import NormAccumulator, Norms, add_norms, column_buckets
 from beam_sketch.core.rounding import scaled_magnitudes, scaled_total
 from beam_sketch.core.summary import Summary, summarise
@@ -106,7 +107,11 @@ class Surveyor:
             records.value /= fraction
         value = records.value
         if self.needs.rows:
-            self.rows.add(records.row_key, value, records.row if self.needs.labels else None)
+            row = records.row
+            if isinstance(row, Labels) and row.repeats_words and not self.needs.labels:
+                self.rows.add_by_word(row, value)
+            else:
+                self.rows.add(records.row_key, value, row if self.needs.labels else None)
         if self.needs.columns:
             self.columns.add(column_buckets(records.col_key), value)
         if self.needs.squares:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 from beam_sketch.core import rounding
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.index import Lookup, clipped_take
+from beam_sketch.core.labels import Labels
 from beam_sketch.core.norms import column_buckets
 
 
@@ -46,7 +47,10 @@ class Weights:
         """Each record's factor, or None where all are 1."""
         if not len(self.row_keys):
             return None
-        factors = self._rows[block.row_key]
+        if isinstance(block.row, Labels) and block.row.repeats_words:
+            factors = clipped_take(self._rows[block.row.word_keys()], block.row.codes)
+        else:
+            factors = self._rows[block.row_key]
         if self.column_factors is not None:
             factors += clipped_take(self.column_factors, column_buckets(block.col_key))
         return factors

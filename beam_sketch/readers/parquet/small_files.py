@@ -24,6 +24,7 @@ from beam_sketch.tables.arrow_entries import to_block
 from beam_sketch.tables.partitions import is_label, partition_of
 from beam_sketch.tables.read_options import ReadOptions
 from beam_sketch.tables.screen import Screen
+from beam_sketch.tables.spill import replayed
 from beam_sketch.tables.splits import Split
 
 _DECODED_BYTES = 32 << 20
@@ -68,6 +69,11 @@ class PackedFiles(Split):
         return self.members
 
     def read(self, spare_axis: int | None) -> Iterator[Block]:
+        """A first pass keeps the blocks, since opening a small file costs more than its entries."""
+        key = self.members, self.columns, self.text, self.options
+        return replayed(key, 0 if spare_axis is None else self.size, self._decode, spare_axis)
+
+    def _decode(self) -> Iterator[Block]:
         held: list[_Decoded] = []
         records = size = 0
         for file, data in zip(self.members, for_each_file(_content, self.members), strict=True):
