@@ -15,7 +15,7 @@ ENGINE_TESTS := $(call runner_tests,batch components streaming watched_folder)
 CLUSTER_TESTS := $(ENGINE_TESTS) $(call runner_tests,cluster restores)
 CLOUD_TESTS := $(call runner_tests,dataflow s3 gcs hdfs remote_reads yaml)
 
-.PHONY: demo test test-cluster test-flink test-prism test-cloud test-package lint bench clean
+.PHONY: demo test test-cluster test-flink test-prism test-cloud test-package servers lint bench clean
 
 demo: $(VENV)/.base
 	$(BIN)/beam-sketch demo
@@ -34,6 +34,8 @@ test-cloud: .venv-cloud/.ready $(JARS)/hdfs/.ready
 
 test-package: .venv-package/.ready
 	.venv-package/bin/python $(ISOLATED_TESTS) $(call runner_tests,package)
+
+servers: $(foreach name,job-server kafka kafka-io hdfs,$(JARS)/$(name)/.ready) $(PRISM)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

@@ -90,7 +90,7 @@ def speed() -> None:
     for layout in ("whole-columns", "shuffled", "text-ids"):
         path = _topics(layout, 1e8)
         commands = {"ours": _pca(path), "theirs": peer_command("load_and_pca", path)}
-        ours, theirs = in_turn(dict(commands), 3).values()
+        ours, theirs = in_turn(dict(commands), 2).values()
         sizes = (f"{one.seconds:.1f} s, {one.gigabytes:.2f} GB" for one in (ours, theirs))
         rows.append([layout, *sizes, f"{ours.seconds / theirs.seconds:.2f}"])
     print_table(["layout", "ours", "loading and PCA", "ratio of times"], rows)

@@ -23,7 +23,7 @@ _TABLE_WORDS = 1 << 18
 
 
 def _chunks(entries: int) -> Iterator[pa.Table]:
-    """Each column draws its words from three of the topics. 1e8 entries are 860,000 columns."""
+    """Each column draws its words from three of the topics. 1e8 entries are 926,000 columns."""
     rng = np.random.default_rng(0)
     weights = rng.gamma(0.3, size=(TOPICS, ROWS)) / np.arange(3, ROWS + 3)
     ids = rng.permutation(ROWS)

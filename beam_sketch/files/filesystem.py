@@ -14,7 +14,7 @@ from beam_sketch.files.stores.remote_store import store_of
 
 
 def is_remote(path: str) -> bool:
-    return re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", path) is not None
+    return "://" in path and re.match(r"[A-Za-z][A-Za-z0-9+.-]+://", path) is not None
 
 
 def absolute(path: str | os.PathLike[str]) -> str:

@@ -6,7 +6,7 @@ import contextlib
 import functools
 import json
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -57,9 +57,16 @@ def footer_bytes(file: InputFile) -> bytes:
     return tail
 
 
+def bare_reader(data: bytes, **options: Any) -> pq.ParquetReader:
+    """`pq.ParquetFile` around it takes longer to set up than a small file does to read."""
+    reader = pq.ParquetReader()
+    reader.open(pa.BufferReader(data), pre_buffer=False, **options)
+    return reader
+
+
 def parse_footer(tail: bytes, path: str) -> pq.FileMetaData:
     with damage_named(path):
-        return pq.read_metadata(pa.BufferReader(tail))
+        return bare_reader(tail).metadata
 
 
 @functools.lru_cache(maxsize=4)

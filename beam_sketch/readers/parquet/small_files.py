@@ -88,13 +88,11 @@ class PackedFiles(Split):
 
     def _decoded(self, file: InputFile, data: bytes) -> _Decoded:
         with footers.damage_named(file.path):
-            reader = pq.ParquetFile(
-                pa.BufferReader(data),
-                read_dictionary=self.coded or None,
-                pre_buffer=False,
-                page_checksum_verification=True,
+            reader = footers.bare_reader(
+                data, read_dictionary=self.coded or None, page_checksum_verification=True
             )
-            table, metadata = reader.read(self.columns.stored, use_threads=False), reader.metadata
+            leaves = list(map(reader.column_name_idx, self.columns.stored))
+            table, metadata = reader.read_all(leaves, use_threads=False), reader.metadata
             if table.num_rows != metadata.num_rows:
                 raise pa.ArrowInvalid("it has fewer records than its footer declares")
         if self.columns.keys:
@@ -140,15 +138,31 @@ class _Kind(NamedTuple):
     keys: tuple[tuple[str, bool], ...]
 
 
+class _Schemas:
+    """Converts a schema only where it differs from the last file's."""
+
+    _last: pq.FileMetaData | None = None
+
+    def of(self, metadata: pq.FileMetaData, path: str) -> tuple[pa.Schema, footers.PandasIndex]:
+        last = self._last
+        if not (
+            last and last.schema.equals(metadata.schema) and last.metadata == metadata.metadata
+        ):
+            schema = footers.schema_of(metadata, path)
+            self._last, self._converted = metadata, (schema, footers.pandas_index(schema))
+        return self._converted
+
+
 def pack_files(
     files: Sequence[InputFile], options: ReadOptions
 ) -> tuple[list[Split], list[InputFile]]:
     """The splits, and the files that are no plain small tables after all."""
     kinds: list[tuple[_Kind, list[tuple[InputFile, int]]]] = []
     others = []
+    schemas = _Schemas()
     for file, tail in zip(files, for_each_file(footers.footer_bytes, files), strict=True):
         metadata = footers.parse_footer(tail, file.path) if tail[-4:] == footers.MAGIC else None
-        if metadata is None or not (kind := _kind_of(file, metadata)):
+        if metadata is None or not (kind := _kind_of(file, metadata, schemas)):
             others.append(file)
             continue
         members = next((members for known, members in kinds if known == kind), None)
@@ -164,14 +178,13 @@ def pack_files(
     return packs, others
 
 
-def _kind_of(file: InputFile, metadata: pq.FileMetaData) -> _Kind | None:
+def _kind_of(file: InputFile, metadata: pq.FileMetaData, schemas: _Schemas) -> _Kind | None:
     if not 0 < metadata.num_rows <= splits.BATCH_ENTRIES:
         return None
     groups = [metadata.row_group(group) for group in range(metadata.num_row_groups)]
     if sum(group.total_byte_size for group in groups) > _DECODED_BYTES:
         return None
-    schema = footers.schema_of(metadata, file.path)
-    index = footers.pandas_index(schema)
+    schema, index = schemas.of(metadata, file.path)
     keys = tuple((key, is_label(cell)) for key, cell in partition_of(file.path).items())
     return None if index.counter else _Kind(schema, index, keys)
 
