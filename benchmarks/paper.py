@@ -1,6 +1,6 @@
 """Section 6 of the paper: its six samplers at k = 20, with `balanced` and `top` for reference.
 
-It prints the tables of docs/accuracy.md and draws its plots.
+It prints the tables of docs/paper.md and draws its plots.
 """
 
 import argparse

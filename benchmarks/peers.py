@@ -29,9 +29,10 @@ def duckdb_sql(path: str, samples: int, output: str) -> None:
         "read_csv" if ".csv" in (os.listdir(path)[0] if is_folder else path) else "read_parquet"
     )
     path += "/*" * is_folder
-    norms = duckdb.sql(
+    relation: Any = duckdb.sql(
         f"SELECT row, sum(abs(value)) AS norm FROM {reader}(?) GROUP BY row", params=[path]
-    ).to_arrow_table()
+    )
+    norms = relation.to_arrow_table()
     rate = samples * _row_scale(norms["norm"].to_numpy(), samples, 10**6)
     duckdb.register("rates", pa.table({"row": norms["row"], "rate": rate}))
     duckdb.execute(

@@ -63,7 +63,9 @@ class Labels:
         if isinstance(which, slice) and which.step in (None, 1):
             if self.codes is None:
                 return Labels(self.words[which])
-            return Labels(self.words, self.codes[which])
+            piece = Labels(self.words, self.codes[which])
+            piece._word_keys = self._word_keys
+            return piece
         if self.codes is not None:
             return Labels(self.words, self.codes[which]).compacted()
         if isinstance(which, np.ndarray) and which.dtype == bool:
@@ -138,7 +140,7 @@ class Labels:
 
     def keys(self) -> NDArray[np.int64]:
         """A 63-bit hash of each label."""
-        few = self.compacted()
+        few = self.compacted() if self._word_keys is None else self
         return few.word_keys() if few.codes is None else few.word_keys().take(few.codes)
 
     def word_keys(self) -> NDArray[np.int64]:

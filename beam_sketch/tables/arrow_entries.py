@@ -229,9 +229,9 @@ def read_labels(array: pa.Array, axis: str, screen: Screen) -> Labels:
     if words.null_count or not len(words):  # a word stands in until the screen drops the record
         words = words.fill_null("") if codes is None or len(words) else pa.array([""])
     labels = Labels(words, codes)
-    if not _is_utf8(labels):
+    if not is_utf8(labels):
         used, codes = (None, None) if codes is None else np.unique(codes, return_inverse=True)
-        if used is None or not _is_utf8(labels := Labels(words.take(used), codes)):
+        if used is None or not is_utf8(labels := Labels(words.take(used), codes)):
             raise DataError(
                 f"{screen.place(0)} or later: a {axis} id is not UTF-8 text. "
                 "Store binary ids as strings, for example in hexadecimal."
@@ -244,7 +244,7 @@ def read_labels(array: pa.Array, axis: str, screen: Screen) -> Labels:
     return labels
 
 
-def _is_utf8(labels: Labels) -> bool:
+def is_utf8(labels: Labels) -> bool:
     offsets, data = labels.buffers()
     if data[offsets[0] : offsets[-1]].max(initial=0) < 128:
         return True

@@ -52,3 +52,20 @@ run()
         code, "sketch", "none.csv", "-o", tmp_path / "out", "--samples", "5"
     )
     assert (status, err.count("\n")) == (1, 1) and "none.csv" in err
+
+
+def test_remembered_signatures_are_beams_own(monkeypatch):
+    from apache_beam.transforms import core
+
+    class Step(core.DoFn):
+        def process(self, element, window=core.DoFn.WindowParam): ...
+
+    monkeypatch.setattr(core, "get_function_args_defaults", core.get_function_args_defaults)
+    beam_patches.remember_signatures()
+    for _ in range(2):
+        names, defaults = core.get_function_arguments(Step(), "process")
+        assert (names, defaults) == (["element", "window"], [core.DoFn.WindowParam])
+        names.clear()
+    monkeypatch.setattr(core, "get_function_args_defaults", unlike := lambda one, other: None)
+    beam_patches.remember_signatures()
+    assert core.get_function_args_defaults is unlike

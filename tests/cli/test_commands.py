@@ -7,6 +7,7 @@ import os
 import re
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
@@ -251,14 +252,16 @@ def test_help(cli, command):
     assert done.status == 0 and done.out.startswith(f"usage: beam-sketch {command}")
 
 
-def test_the_demo_measures_its_error(cli):
-    def error(samples):
-        (line,) = re.findall(
-            r"^bernstein .* kB +([\d.]+)$", cli("demo", "--samples", samples).out, re.M
+def test_the_demo_measures_its_error_and_finds_the_groups(cli):
+    def figures(samples):
+        out = cli("demo", "--samples", samples).out
+        return map(
+            float, re.search(r"error ([\d.]+) .* ([\d.]+)% of the cells", out, re.S).groups()
         )
-        return float(line)
 
-    assert error(100_000) == pytest.approx(error(25_000) / 2, rel=0.2)
+    (coarse, _), (fine, agreeing) = figures(100_000), figures(400_000)
+    assert fine < 0.6 * coarse < 1 and agreeing > 95
+    assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 
 @pytest.mark.skipif(os.name != "posix", reason="needs a pseudo-terminal")

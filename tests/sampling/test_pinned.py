@@ -2,6 +2,9 @@
 
 import hashlib
 import json
+import os
+import subprocess
+import sys
 from pathlib import Path
 
 import numpy as np
@@ -58,3 +61,21 @@ def test_a_seed_keeps_its_sketch(ids, case):
     assert (now["kept"], now["fingerprint"]) == (pinned["kept"], pinned["fingerprint"])
     # The last digit of a logarithm follows the processor.
     assert now["moments"] == pytest.approx(pinned["moments"], rel=1e-12)
+
+
+def test_no_digit_depends_on_the_processors_vector_instructions():
+    code = """
+import hashlib, numpy as np, pyarrow as pa, beam_sketch as bs
+rng = np.random.default_rng(0)
+ids = {"row": rng.integers(50, size=40_000), "col": rng.integers(300, size=40_000)}
+table = pa.table({**ids, "value": rng.integers(1, 10**6, 40_000) / 7})
+for options in ({}, {"method": "balanced"}, {"method": "l2", "normalize": "lognorm"}):
+    kept = bs.sketch(table, 5000, seed=7, **options).to_arrow().to_pydict()
+    print(hashlib.sha256(repr(kept).encode()).hexdigest())
+"""
+    optional = " ".join(np.show_config(mode="dicts")["SIMD Extensions"].get("found", []))
+    usual, plain = (
+        subprocess.check_output([sys.executable, "-c", code], env=os.environ | more).split()
+        for more in ({}, {"NPY_DISABLE_CPU_FEATURES": optional})
+    )
+    assert usual == plain and len(usual) == 3

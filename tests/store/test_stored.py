@@ -167,3 +167,14 @@ def test_a_newer_format_is_refused_and_a_stray_part_ignored(tmp_path):
     (tmp_path / "_sketch.json").write_text(json.dumps({**manifest, "format_version": 3}))
     with pytest.raises(bs.DataError, match=r"version 3.*Upgrade"):
         bs.load(tmp_path)
+
+
+@pytest.mark.parametrize("name", ["merged", "compact"])
+def test_a_version_2_sketch_opens(name):
+    """Never regenerate these folders."""
+    folder = FIXTURES.with_name("version-2")
+    sketch, recorded = bs.load(folder / name), json.loads((folder / f"{name}.json").read_text())
+    assert sketch.info["format_version"] == 2
+    assert entries_of(sketch) == recorded["entries"]
+    assert sketch.estimated_error == pytest.approx(recorded["estimated_error"], rel=0.05)
+    assert bs.merge(folder / name).to_scipy().sum() == pytest.approx(sketch.to_scipy().sum())

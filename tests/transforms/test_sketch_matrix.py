@@ -15,6 +15,7 @@ import beam_sketch as bs
 from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.engine.coders import CompactCoder, lending_arrays
 from beam_sketch.engine.launch import pipeline_options
+from beam_sketch.engine.steps import column_groups
 from beam_sketch.sampling import plan
 from beam_sketch.sampling.methods import METHODS
 from tests.support import (
@@ -284,3 +285,16 @@ def test_display_data_shows_the_options():
 def test_no_matching_file_fails_the_job(tmp_path):
     with pytest.raises(FileNotFoundError, match="nothing-here"):
         sketched(bs.ReadMatrix(tmp_path / "nothing-here*.parquet"))
+
+
+@pytest.mark.parametrize("runner", ["fnapi", "dataflow"], ids=["scratch files", "a shuffle"])
+def test_summed_days_that_share_cells_are_evaluated_against_their_files(runner, monkeypatch):
+    monkeypatch.setattr(column_groups, "runner_name", lambda _: runner)
+    days = [as_triples(A * scale) * 2 for scale in (1, 3)]
+    options = {"method": "balanced", "sum_duplicates": True, "seed": 1}
+    piped = from_parts(
+        collect(lambda p: p | beam.Create(days[0]) | bs.SketchMatrix("100%", **options))
+    )
+    assert piped.info == bs.sketch(days[0], "100%", **options).info
+    both = bs.merge([piped, bs.sketch(days[1], "100%", **options)])
+    assert bs.evaluate(days[0] + days[1], both)["spectral_error"] < 1e-6

@@ -47,6 +47,12 @@ def fetch_whole(file: InputFile) -> bytes:
     return fetch(file, 0, file.size)
 
 
+def fetch_range(file: InputFile, start: int, end: int) -> bytes:
+    """As `fetch`, but a small remote file is fetched once for all its ranges."""
+    is_whole = filesystem.is_remote(file.path) and file.size <= SMALL_BYTES
+    return fetch_whole(file)[start:end] if is_whole else fetch(file, start, end)
+
+
 def footer_bytes(file: InputFile) -> bytes:
     """The end of the file, from its footer on. Arrow would fetch 64 kB of even a small file."""
     start = max(file.size - min(max(file.size // 64, 1 << 10), 1 << 16), 0)

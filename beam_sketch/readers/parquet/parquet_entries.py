@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any
@@ -13,7 +14,8 @@ import pyarrow.parquet as pq
 from beam_sketch.core.blocks import Block
 from beam_sketch.files.identity import InputFile
 from beam_sketch.readers.parquet.entry_columns import EntryColumns, choose_entry_columns
-from beam_sketch.readers.parquet.footers import footer, pandas_index, schema_of
+from beam_sketch.readers.parquet.footers import fetch_range, footer, pandas_index, schema_of
+from beam_sketch.readers.parquet.label_pages import CODECS, LabelChunk, label_chunk
 from beam_sketch.readers.parquet.row_groups import RowGroups, group_ranges
 from beam_sketch.readers.parquet.vectors import holds_vectors, split_vectors
 from beam_sketch.tables import splits
@@ -51,13 +53,38 @@ class ParquetSplit(RowGroups):
         largest: Any = None if spare_axis is None else self._stand_in(reader, group, spare_axis)
         spared = None if largest is None or spare_axis is None else names[spare_axis]
         stored = [name for name in self.columns.stored if name != spared]
+        labels = self._label_chunks(reader, group, stored)
+        stored = [name for name in stored if name not in labels]
         for batch, done in self.batches(reader, group, stored, splits.BATCH_ENTRIES):
             arrays = self.columns.unstored(cells, before + done, batch.num_rows)
+            arrays |= {name: one.between(done, done + len(batch)) for name, one in labels.items()}
             arrays |= {name: batch.column(name) for name in stored}
             if spared is not None:
                 arrays[spared] = np.broadcast_to(largest, batch.num_rows)
             screen = Screen(self.place(group, done), self.options.skip_invalid)
             yield to_block([arrays[name] for name in names], self.text, screen)
+
+    def _label_chunks(
+        self, reader: pq.ParquetFile, group: int, stored: list[str]
+    ) -> dict[str, LabelChunk]:
+        """The columns that need no Arrow. It must keep one, by which it counts the records."""
+        metadata, found = reader.metadata.row_group(group), {}
+        as_text = itertools.compress(self.columns.names, self.text)
+        for name in [name for name in as_text if name in stored][: len(stored) - 1]:
+            chunk, field = _chunk(metadata, name), reader.schema_arrow.field(name)
+            is_plain = _is_coded(metadata, name) and chunk.compression in CODECS
+            is_text = is_text_type(getattr(field.type, "value_type", field.type))
+            if not (is_plain and is_text and 0 < chunk.num_values == metadata.num_rows < 2**24):
+                continue
+            start = min(
+                filter(None, [chunk.dictionary_page_offset, chunk.data_page_offset]), default=0
+            )
+            if 0 < start < (end := start + chunk.total_compressed_size) <= self.file.size:
+                leaf = reader.schema.column(reader.reader.column_name_idx(name))
+                data = fetch_range(self.file, start, end)
+                if leaf.max_repetition_level == 0 and leaf.max_definition_level <= 1:
+                    found[name] = label_chunk(data, chunk, leaf.max_definition_level == 1)
+        return {name: labels for name, labels in found.items() if labels is not None}
 
     def _stand_in(self, reader: pq.ParquetFile, group: int, axis: int) -> Any:
         """The largest id on an axis, if the footer rules out bad ids and zero values."""
