@@ -6,6 +6,7 @@ A library call never comes here. Each patch does nothing where Beam is not as it
 import copy
 import functools
 import importlib
+import importlib.abc
 import inspect
 import sys
 import threading
@@ -15,10 +16,17 @@ from typing import Any
 _UNUSED_CONNECTORS = ("bson", "pymongo", "apache_beam.io.gcp.bigquery", "pandas")
 
 
+class _Missing(importlib.abc.MetaPathFinder):
+    """A None in `sys.modules` would do for Python, but Arrow would take it for the module."""
+
+    def find_spec(self, name: str, path: Any = None, target: Any = None) -> None:
+        if name in _UNUSED_CONNECTORS:
+            raise ModuleNotFoundError(f"No module named {name!r}", name=name)
+
+
 def skip_unused_connectors() -> None:
     """Call this before Beam is imported."""
-    for name in _UNUSED_CONNECTORS:
-        sys.modules.setdefault(name, None)  # type: ignore[arg-type]
+    sys.meta_path.insert(0, _Missing())
 
 
 def end_bundles_briskly() -> None:

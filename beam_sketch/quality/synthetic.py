@@ -23,12 +23,12 @@ def planted_counts(
 ) -> tuple[sparse.csc_array, NDArray[np.int64]]:
     """Genes × cells of Poisson counts, and each cell's group.
 
-    Genes differ widely in their rates, and cells in their depth. Each group has a twentieth of the
-    genes at four times their rate.
+    Genes differ widely in their rates, and cells in their depth. Each group has a tenth of the
+    genes at eight times their rate.
     """
     rng = np.random.default_rng(seed)
-    rates = rng.lognormal(-3, 1.5, genes) * np.where(rng.random((groups, genes)) < 0.05, 4, 1)
-    group, depth = rng.integers(groups, size=cells), rng.lognormal(0, 0.3, cells)
+    rates = rng.lognormal(-3, 1.5, genes) * np.where(rng.random((groups, genes)) < 0.1, 8, 1)
+    group, depth = rng.integers(groups, size=cells), rng.lognormal(0, 0.15, cells)
     batches = np.array_split(np.arange(cells), -(-cells // 1000))
     drawn = [sparse.csr_array(rng.poisson(rates[group[at]] * depth[at, None])) for at in batches]
     return sparse.csc_array(sparse.vstack(drawn).T), group

@@ -24,7 +24,7 @@ def component_picture(model: Model, groups: NDArray[np.integer] | None = None) -
     ratio, (ids, vectors) = model.explained_variance_ratio, model.some_columns(_POINTS)
     figure = Figure(figsize=(9, 3.8), dpi=100)
     scree, cloud = figure.subplots(1, 2, width_ratios=(4, 5))
-    figure.subplots_adjust(left=0.085, right=0.98, bottom=0.14, top=0.91, wspace=0.25)
+    figure.subplots_adjust(left=0.095, right=0.98, bottom=0.14, top=0.91, wspace=0.25)
 
     scree.plot(np.arange(1, len(ratio) + 1), ratio, "o-", color=_COLOURS[0], markersize=4)
     title = f"{len(ratio)} component{'s' * (len(ratio) > 1)}: {ratio.sum():.1%} of the variance"

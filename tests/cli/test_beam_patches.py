@@ -69,3 +69,15 @@ def test_remembered_signatures_are_beams_own(monkeypatch):
     monkeypatch.setattr(core, "get_function_args_defaults", unlike := lambda one, other: None)
     beam_patches.remember_signatures()
     assert core.get_function_args_defaults is unlike
+
+
+def test_the_commands_process_does_without_pandas():
+    code = """
+import sys
+from beam_sketch.cli.process import prepare_beam, tune_process
+tune_process()
+prepare_beam(False)
+import pyarrow as pa
+print(pa.array([1, 2]).to_numpy().sum(), "pandas" in sys.modules)
+"""
+    assert run_python(code)[:2] == (0, "3 False\n")
