@@ -290,7 +290,7 @@ def test_no_matching_file_fails_the_job(tmp_path):
 @pytest.mark.parametrize("runner", ["fnapi", "dataflow"], ids=["scratch files", "a shuffle"])
 def test_summed_days_that_share_cells_are_evaluated_against_their_files(runner, monkeypatch):
     monkeypatch.setattr(column_groups, "runner_name", lambda _: runner)
-    days = [as_triples(A * scale) * 2 for scale in (1, 3)]
+    days = [as_triples((A * scale).tocoo()) * 2 for scale in (1, 3)]
     options = {"method": "balanced", "sum_duplicates": True, "seed": 1}
     piped = from_parts(
         collect(lambda p: p | beam.Create(days[0]) | bs.SketchMatrix("100%", **options))
