@@ -69,7 +69,7 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 .venv-package/.ready: PACKAGES := -e . build 'setuptools>=70.1'
 .venv-%/.ready: pyproject.toml Makefile
 	$(PYTHON) -m venv $(@D)
-	$(@D)/bin/python -m pip install -q $(PACKAGES) hypothesis pytest pytest-timeout
+	$(@D)/bin/python -m pip install -q --no-compile $(PACKAGES) hypothesis pytest pytest-timeout
 	touch $@
 
 # Flink's own jars, as PyFlink ships them.

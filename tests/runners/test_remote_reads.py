@@ -96,12 +96,12 @@ def test_two_passes_over_parquet(cli, store, records, group, labels, names):
     assert 1 < times_fetched(cli, store, table) <= 2.3
 
 
-def test_small_files_take_one_request_for_each_pass(cli, store):
+def test_a_small_file_is_fetched_once_after_its_footer(cli, store):
     for at in range(50):
         store.files[f"in/{at}.parquet"] = parquet(TABLE.slice(1000 * at, 1000))
     assert 1 < times_fetched(cli, store, TABLE[:50_000]) <= 2.3
     requests = collections.Counter(verb for verb, _ in store.log)
-    assert requests["GET"] == 3 * 50 and requests["HEAD"] < 2.2 * 50
+    assert requests["GET"] == 2 * 50 and requests["HEAD"] < 2.2 * 50
 
 
 @pytest.mark.parametrize("compression", [None, "gzip"])
