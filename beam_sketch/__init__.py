@@ -1,7 +1,10 @@
 """Sketch a matrix too big for memory into a small sparse one, close in spectral norm."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
+
+from beam_sketch._released import MovedModules
 
 __version__ = "0.1.0"
 
@@ -14,13 +17,13 @@ if TYPE_CHECKING:
     from beam_sketch.api.sketch_result import Sketch as Sketch
     from beam_sketch.api.sketch_result import load as load
     from beam_sketch.api.stats import stats as stats
+    from beam_sketch.components.model import Model as Model
+    from beam_sketch.components.model import load_model as load_model
     from beam_sketch.core.blocks import Block as Block
     from beam_sketch.core.errors import DataError as DataError
     from beam_sketch.core.errors import OptionError as OptionError
-    from beam_sketch.sampling.sketch_part import SketchPart as SketchPart
-    from beam_sketch.sampling.stream_sampler import sample_stream as sample_stream
-    from beam_sketch.spectral.pca.model import Model as Model
-    from beam_sketch.spectral.pca.model import load_model as load_model
+    from beam_sketch.core.sketch_part import SketchPart as SketchPart
+    from beam_sketch.sketching.stream_sampler import sample_stream as sample_stream
     from beam_sketch.transforms.compute_row_norms import ComputeRowNorms as ComputeRowNorms
     from beam_sketch.transforms.convert import ToBlocks as ToBlocks
     from beam_sketch.transforms.convert import ToEntries as ToEntries
@@ -41,7 +44,7 @@ _HOMES = {
     "DataError": "core.errors",
     "MergeSketches": "transforms.merge_sketches",
     "FitComponents": "transforms.fit_components",
-    "Model": "spectral.pca.model",
+    "Model": "components.model",
     "Normalize": "transforms.normalize",
     "OptionError": "core.errors",
     "Project": "transforms.project",
@@ -49,7 +52,7 @@ _HOMES = {
     "ReservoirCombineFn": "transforms.reservoir_combine_fn",
     "Sketch": "api.sketch_result",
     "SketchMatrix": "transforms.sketch_matrix",
-    "SketchPart": "sampling.sketch_part",
+    "SketchPart": "core.sketch_part",
     "SketchPerKey": "transforms.sketch_per_key",
     "ToBlocks": "transforms.convert",
     "ToEntries": "transforms.convert",
@@ -58,13 +61,15 @@ _HOMES = {
     "evaluate": "api.evaluate",
     "load": "api.sketch_result",
     "merge": "api.merge",
-    "load_model": "spectral.pca.model",
+    "load_model": "components.model",
     "pca": "api.pca",
-    "sample_stream": "sampling.stream_sampler",
+    "sample_stream": "sketching.stream_sampler",
     "sketch": "api.sketch",
     "stats": "api.stats",
 }
 __all__ = list(_HOMES)
+
+sys.meta_path.append(MovedModules())
 
 
 def __getattr__(name: str) -> Any:

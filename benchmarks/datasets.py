@@ -10,9 +10,9 @@ import numpy as np
 from scipy import sparse
 
 from beam_sketch.core.blocks import concatenate
-from beam_sketch.quality.synthetic import synthetic_ratings
-from beam_sketch.readers.split_planning import plan_splits
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.split_planning import plan_splits
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.measures.synthetic import synthetic_ratings
 
 NAMES = ("kos", "visium_mouse", "bcsstk13", "agaricus", "fashion_mnist", "synthetic")
 

@@ -3,7 +3,7 @@
 import argparse
 import re
 
-from beam_sketch.sampling.sketch_options import MethodName
+from beam_sketch.sketching.options import MethodName
 from benchmarks.measure import SCRATCH, module, print_table, run, workload
 
 ERROR, SEEDS = 0.2, 5

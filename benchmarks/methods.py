@@ -9,11 +9,11 @@ from scipy import sparse
 from scipy.sparse.linalg import svds
 
 from beam_sketch.api.sketch_result import from_parts
-from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.inputs.tables.memory_entries import sources_of
+from beam_sketch.sketching.algorithm import sketch_sources
+from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 from beam_sketch.store.part_encoding import encode_part
-from beam_sketch.tables.memory_entries import sources_of
 from benchmarks import datasets
 from benchmarks.measure import print_table
 

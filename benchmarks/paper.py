@@ -14,11 +14,11 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy import sparse
 
+from beam_sketch.api.report.curves import Point
+from beam_sketch.api.report.plots import draw_curves
 from beam_sketch.api.sweep import Sweep
-from beam_sketch.report.curves import Point
-from beam_sketch.report.plots import draw_curves
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.tables.memory_entries import sources_of
+from beam_sketch.inputs.tables.memory_entries import sources_of
+from beam_sketch.sketching.options import SketchOptions
 from benchmarks import datasets
 from benchmarks.measure import ROOT, print_table
 

@@ -16,7 +16,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 import beam_sketch as bs
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fold import FoldFn
-from beam_sketch.sampling.sketch_options import MethodName
+from beam_sketch.sketching.options import MethodName
 
 
 def measure(path: str, samples: str, method: MethodName, bundles_of_one: bool) -> dict[str, int]:

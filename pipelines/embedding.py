@@ -17,14 +17,14 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_sketch as bs
+from beam_sketch.components.model import open_model
+from beam_sketch.components.vector_tables import is_textual
 from beam_sketch.engine.feeds.arrivals import read_arrival
 from beam_sketch.engine.feeds.dead_letters import DEAD, KeepDeadLetters
 from beam_sketch.engine.feeds.watched_files import WatchFiles, WriteReceipts
 from beam_sketch.engine.steps.stable_input import FLINK_STREAM_FLAGS, StableParDo
 from beam_sketch.files import filesystem
-from beam_sketch.spectral.pca.model import open_model
-from beam_sketch.spectral.pca.vector_tables import is_textual
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 FILES_FOR_A_WINDOW = 4
 

@@ -29,7 +29,7 @@ from beam_sketch.engine.feeds.watched_files import WatchFiles, WriteReceipts
 from beam_sketch.engine.steps.stable_input import FLINK_STREAM_FLAGS
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.files.identity import InputFile, file_at
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 # Windows outlive --max-age by this many seconds, for an entry that is on its way to one.
 GRACE = 3600

@@ -10,11 +10,11 @@ from unittest import mock
 import beam_sketch as bs
 from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.files import filesystem
-from beam_sketch.sampling import plan
-from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.inputs.tables.memory_entries import sources_of
+from beam_sketch.sketching import plan
+from beam_sketch.sketching.algorithm import sketch_sources
+from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.store.sketch_folder import commit, stage_part
-from beam_sketch.tables.memory_entries import sources_of
 from tests.support import entries_of, random_matrix
 
 FAILED, UNHARMED = 3, 4

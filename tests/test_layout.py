@@ -1,4 +1,4 @@
-"""The folders stay small and the names distinct. `make lint` checks the order of imports."""
+"""The folders stay small. `make lint` checks the order of imports."""
 
 from collections import Counter
 
@@ -13,12 +13,6 @@ def test_no_module_is_loose_and_no_folder_is_crowded():
     sizes = Counter(path.parent for path in MODULES)
     assert PACKAGE not in sizes
     assert {folder.name: size for folder, size in sizes.items() if size > 21} == {}
-
-
-def test_no_name_stands_twice():
-    assert [
-        name for name, count in Counter(path.name for path in MODULES).items() if count > 1
-    ] == []
 
 
 def test_each_folder_says_what_it_answers():

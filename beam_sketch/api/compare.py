@@ -14,18 +14,17 @@ from typing import Any
 
 from beam_sketch.api.evaluate import DEFAULT_RANK
 from beam_sketch.api.matrix_input import paths_of, read_options_of, sources_in_memory
+from beam_sketch.api.report.budget_search import search_budgets
+from beam_sketch.api.report.curves import Result, recommend
 from beam_sketch.api.sweep import Sweep
-from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.core.errors import DataError, OptionError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.files import filesystem
-from beam_sketch.quality.evaluation import check_count
-from beam_sketch.quality.statistics import check_error
-from beam_sketch.readers.split_planning import plan_splits
-from beam_sketch.report.budget_search import search_budgets
-from beam_sketch.report.curves import Result, recommend
-from beam_sketch.sampling.methods import METHODS
-from beam_sketch.sampling.sketch_options import MAX_SAMPLES, MethodName, SketchOptions, parse_budget
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.split_planning import plan_splits
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.measures.statistics import check_error
+from beam_sketch.sketching.methods import METHODS
+from beam_sketch.sketching.options import MAX_SAMPLES, MethodName, SketchOptions, parse_budget
 
 DEFAULT_BUDGETS = ("1%", "2%", "5%", "10%", "20%", "50%")
 
@@ -178,7 +177,7 @@ def compare(
         "recommendation": choice,
     }
     if output is not None:
-        from beam_sketch.report.page import render_report
+        from beam_sketch.api.report.page import render_report
 
         title = "a matrix in memory" if paths is None else ", ".join(paths)
         page = render_report(title, comparison, command, sweep.matrix.cells.survey)

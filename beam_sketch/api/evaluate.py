@@ -8,13 +8,13 @@ from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 from beam_sketch.api.matrix_input import refuse_dry_run, run_program
+from beam_sketch.components.vector_tables import keys_of
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.errors import DataError
+from beam_sketch.core.errors import DataError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization
-from beam_sketch.quality.evaluation import check_count, evaluation_of, why_no_bound
-from beam_sketch.spectral.matrix import Matrix, Measuring
-from beam_sketch.spectral.passes import Kept, Shelf
-from beam_sketch.spectral.pca.vector_tables import keys_of
+from beam_sketch.measures.evaluation import evaluation_of, why_no_bound
+from beam_sketch.measures.matrix import Matrix, Measuring
+from beam_sketch.passes.folds import Kept, Shelf
 
 if TYPE_CHECKING:
     from beam_sketch.api.sketch_result import Sketch

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from beam_sketch.core.errors import OptionError
-from beam_sketch.spectral.local_run import NewProgram, run_locally
-from beam_sketch.spectral.local_run import paths_of as paths_of
-from beam_sketch.spectral.local_run import read_options_of as read_options_of
-from beam_sketch.spectral.local_run import sources_in_memory as sources_in_memory
-from beam_sketch.spectral.passes import Held, InMemory
-from beam_sketch.spectral.shelf_folder import ShelfFolder, shelf_folder
+from beam_sketch.passes.folds import Held, InMemory
+from beam_sketch.passes.local_run import NewProgram, run_locally
+from beam_sketch.passes.local_run import paths_of as paths_of
+from beam_sketch.passes.local_run import read_options_of as read_options_of
+from beam_sketch.passes.local_run import sources_in_memory as sources_in_memory
+from beam_sketch.passes.shelf_folder import ShelfFolder, shelf_folder
 
 _ASK_FOR_BEAM = "--runner", "--direct_", "--prism_", "--dry_run", "--template_location"
 

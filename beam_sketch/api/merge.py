@@ -11,15 +11,15 @@ from dataclasses import dataclass
 from beam_sketch.api.sketch_result import Sketch, from_parts
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.errors import OptionError
-from beam_sketch.quality.refinement import refined, warnings_of
-from beam_sketch.quality.shelf import Shelf, grouped
-from beam_sketch.quality.sum_inputs import SumInputs, merge_options, plan_merge
-from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.derived import sketch_sums
-from beam_sketch.sampling.derived.sum_plan import Origin, SumPlan
-from beam_sketch.sampling.derived.thinning import joined
-from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.passes.shelf import Shelf, grouped
+from beam_sketch.sketching.algorithm import sketch_sources
+from beam_sketch.sketching.derived import sketch_sums
+from beam_sketch.sketching.derived.refinement import refined, warnings_of
+from beam_sketch.sketching.derived.sum_inputs import SumInputs, merge_options, plan_merge
+from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
+from beam_sketch.sketching.derived.thinning import joined
+from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 from beam_sketch.store.sketch_search import Found, find_sketches
 from beam_sketch.store.stored_parts import read_parts
 

@@ -10,14 +10,14 @@ from typing import Any
 
 from beam_sketch.api.evaluate import entries_of
 from beam_sketch.api.matrix_input import checked_flags, only_builds_graph, run_program
+from beam_sketch.components.fit import Fitting, doubts
+from beam_sketch.components.model import Model
+from beam_sketch.components.options import DEFAULT_RANK, FitOptions
+from beam_sketch.components.projection import Destination
+from beam_sketch.components.vector_tables import with_names
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.files.filesystem import absolute
-from beam_sketch.spectral.passes import Shelf
-from beam_sketch.spectral.pca.fit import Fitting, doubts
-from beam_sketch.spectral.pca.fit_options import DEFAULT_RANK, FitOptions
-from beam_sketch.spectral.pca.model import Model
-from beam_sketch.spectral.pca.projection import Destination
-from beam_sketch.spectral.pca.vector_tables import with_names
+from beam_sketch.passes.folds import Shelf
 from beam_sketch.store import model_folder
 
 

@@ -7,12 +7,12 @@ from typing import Any
 from beam_sketch.api.sketch_result import Sketch, from_parts
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.normalizations import Normalization
-from beam_sketch.quality.refinement import warnings_of
-from beam_sketch.quality.whole_sketch import whole_sketch
-from beam_sketch.sampling.plan import plan_one_pass
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MethodName, SketchOptions
-from beam_sketch.store.norms_file import load_norms, mismatch_advice
-from beam_sketch.tables.memory_entries import sources_of
+from beam_sketch.inputs.norms_file import load_norms, mismatch_advice
+from beam_sketch.inputs.tables.memory_entries import sources_of
+from beam_sketch.sketching.derived.refinement import warnings_of
+from beam_sketch.sketching.options import DEFAULT_DELTA, MethodName, SketchOptions
+from beam_sketch.sketching.plan import plan_one_pass
+from beam_sketch.sketching.whole_sketch import whole_sketch
 
 
 def sketch(

@@ -14,20 +14,25 @@ from scipy import sparse
 
 from beam_sketch.core.cells import number_ids
 from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.quality.estimate import best_gamma, check_shrink, estimated_error, exact_shares
-from beam_sketch.quality.sampled_entries import SampledEntries
-from beam_sketch.sampling.derived.sum_plan import nonce_of
-from beam_sketch.sampling.derived.thinning import in_parts
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.name_lists import NamePair, held_names, name_array
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.sketching.derived.estimate import (
+    best_gamma,
+    check_shrink,
+    estimated_error,
+    exact_shares,
+)
+from beam_sketch.sketching.derived.sampled_entries import SampledEntries
+from beam_sketch.sketching.derived.sum_plan import nonce_of
+from beam_sketch.sketching.derived.thinning import in_parts
 from beam_sketch.store.manifest import facts_in, read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
 from beam_sketch.store.part_encoding import decode_part, part_from_arrow, part_to_arrow
 from beam_sketch.store.sketch_folder import check_destination
 from beam_sketch.store.stored_parts import write_parts
-from beam_sketch.tables.name_lists import NamePair, held_names, name_array
 
 if TYPE_CHECKING:
-    from beam_sketch.spectral.pca.model import Model
+    from beam_sketch.components.model import Model
 
 # The longest array that we make for a mere shape: 2 GB of float64.
 _MAX_LENGTH = 1 << 28
@@ -124,7 +129,7 @@ class Sketch:
 
         There are fewer than k where B has fewer non-empty rows or columns.
         """
-        from beam_sketch.spectral.sparse_svd import top_svd
+        from beam_sketch.passes.sparse_svd import top_svd
 
         if not isinstance(k, int | np.integer) or k < 1:
             raise OptionError(f"k must be a whole number from 1, not {k!r}.")

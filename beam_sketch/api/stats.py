@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 
 from beam_sketch.api.matrix_input import refuse_dry_run, run_program
 from beam_sketch.core.normalizations import Normalization, check_normalization
-from beam_sketch.quality.statistics import check_error, statistics_of
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, SketchOptions
-from beam_sketch.spectral.matrix import Matrix, Measuring
+from beam_sketch.measures.matrix import Matrix, Measuring
+from beam_sketch.measures.statistics import check_error, statistics_of
+from beam_sketch.sketching.options import DEFAULT_DELTA, SketchOptions
 
 
 class Described(NamedTuple):

@@ -10,13 +10,13 @@ from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.core.blocks import Block, Source, concatenate
 from beam_sketch.core.cells import sum_duplicates
 from beam_sketch.core.errors import DataError
-from beam_sketch.quality.evaluation import closeness, usable_rank
-from beam_sketch.quality.statistics import describe
-from beam_sketch.quality.whole_sketch import whole_sketch
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.spectral import singular_values
-from beam_sketch.spectral.columns.whole_columns import normalized
-from beam_sketch.spectral.matrix import Matrix
+from beam_sketch.measures import singular_values
+from beam_sketch.measures.evaluation import closeness, usable_rank
+from beam_sketch.measures.matrix import Matrix
+from beam_sketch.measures.statistics import describe
+from beam_sketch.passes.columns.whole_columns import normalized
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.whole_sketch import whole_sketch
 from beam_sketch.store.part_encoding import encode_part
 
 MAX_RECORDS = 10_000_000

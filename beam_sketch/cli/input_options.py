@@ -6,7 +6,7 @@ import argparse
 import dataclasses
 from typing import Any
 
-from beam_sketch.tables.read_options import FORMATS, ReadOptions
+from beam_sketch.inputs.tables.read_options import FORMATS, ReadOptions
 
 
 def add_input_arguments(parser: argparse.ArgumentParser) -> None:

@@ -12,18 +12,18 @@ from collections.abc import Callable, Sequence
 from beam_sketch import __version__
 from beam_sketch.cli.beam_flags import quiet_beam, split_beam_flags
 from beam_sketch.cli.commands import (
-    compare_command,
-    demo_command,
-    evaluate_command,
-    export_command,
-    info_command,
-    merge_command,
-    norms_command,
-    pca_command,
-    preview_command,
-    project_command,
-    sketch_command,
-    stats_command,
+    compare,
+    demo,
+    evaluate,
+    export,
+    info,
+    merge,
+    norms,
+    pca,
+    preview,
+    project,
+    sketch,
+    stats,
 )
 from beam_sketch.cli.failures import explain, is_interruption
 from beam_sketch.cli.process import prepare_beam, tune_process
@@ -32,18 +32,18 @@ from beam_sketch.core.errors import OptionError
 
 # Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
 COMMANDS = {
-    "preview": preview_command,
-    "sketch": sketch_command,
-    "merge": merge_command,
-    "pca": pca_command,
-    "project": project_command,
-    "norms": norms_command,
-    "info": info_command,
-    "export": export_command,
-    "stats": stats_command,
-    "evaluate": evaluate_command,
-    "compare": compare_command,
-    "demo": demo_command,
+    "preview": preview,
+    "sketch": sketch,
+    "merge": merge,
+    "pca": pca,
+    "project": project,
+    "norms": norms,
+    "info": info,
+    "export": export,
+    "stats": stats,
+    "evaluate": evaluate,
+    "compare": compare,
+    "demo": demo,
 }
 
 

@@ -3,7 +3,7 @@
 import sys
 from typing import Any
 
-from beam_sketch.sampling.methods import METHODS
+from beam_sketch.sketching.methods import METHODS
 
 
 def warn(message: str) -> None:

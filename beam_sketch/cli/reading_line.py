@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterator, Mapping
 from typing import Any
 
 from beam_sketch.cli.phrases import warn
-from beam_sketch.readers import reading as readings
-from beam_sketch.readers.reading import Reading, reading_line
+from beam_sketch.inputs import reading as readings
+from beam_sketch.inputs.reading import Reading, reading_line
 
 Told = Reading | Mapping[str, Any] | None
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 from typing import Any
 
 from beam_sketch.cli.phrases import describe_size, warn
-from beam_sketch.quality.estimate import estimated_error, why_no_estimate
-from beam_sketch.quality.refinement import warnings_of
+from beam_sketch.sketching.derived.estimate import estimated_error, why_no_estimate
+from beam_sketch.sketching.derived.refinement import warnings_of
 from beam_sketch.store.stored_parts import read_parts
 
 # Past this, reading the sketch back would keep the launcher of a cluster's job for minutes.

@@ -9,13 +9,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from beam_sketch.components.vector_tables import is_textual, keys_of, vectors_of
+from beam_sketch.core.buffers import to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.normalizations import Normalization
-from beam_sketch.spectral.columns.normalization import normalized_panel
-from beam_sketch.spectral.columns.panels import Panel
-from beam_sketch.spectral.columns.products import aligned_zeros, to_columns
-from beam_sketch.spectral.pca.vector_tables import is_textual, keys_of, vectors_of
-from beam_sketch.tables.buffers import to_numpy
+from beam_sketch.passes.columns.normalization import normalized_panel
+from beam_sketch.passes.columns.panels import Panel
+from beam_sketch.passes.columns.products import aligned_zeros, to_columns
 
 
 @dataclass(frozen=True)

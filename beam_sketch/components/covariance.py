@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from beam_sketch.components.options import FitOptions
 from beam_sketch.core.blocks import Block
-from beam_sketch.spectral.columns.dealing import keyed
-from beam_sketch.spectral.columns.panels import Panel, Stack, panel_of
-from beam_sketch.spectral.columns.products import add_to_rows, aligned, aligned_zeros, to_columns
-from beam_sketch.spectral.columns.whole_columns import WholeColumns
-from beam_sketch.spectral.krylov import NULL, Dense, Lanczos, block_width
-from beam_sketch.spectral.passes import Pass
-from beam_sketch.spectral.pca.fit_options import FitOptions
+from beam_sketch.passes.columns.panels import Panel, Stack, panel_of
+from beam_sketch.passes.columns.partitioning import keyed
+from beam_sketch.passes.columns.products import add_to_rows, aligned, aligned_zeros, to_columns
+from beam_sketch.passes.columns.whole_columns import WholeColumns
+from beam_sketch.passes.folds import Pass
+from beam_sketch.passes.krylov import NULL, Dense, Lanczos, block_width
 
 # The components have settled when they have stopped turning (the mean squared sine between two
 # passes) and each residual is a small share of its eigenvalue; or, as where a tie straddles the

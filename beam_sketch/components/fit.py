@@ -8,19 +8,19 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.components.basis import Basis
+from beam_sketch.components.covariance import Components, Iterating, sketch_start
+from beam_sketch.components.model import Model, stage_rows
+from beam_sketch.components.options import FitOptions, require_room
+from beam_sketch.components.projection import Destination, names_of, project_columns
+from beam_sketch.components.vector_tables import vector_table
 from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
-from beam_sketch.readers.reading import Reading
-from beam_sketch.spectral.columns.dealing import Dealer, Dealt, empty_matrix_error
-from beam_sketch.spectral.columns.whole_columns import WholeColumns, whole_columns
-from beam_sketch.spectral.krylov import Dense
-from beam_sketch.spectral.passes import Engine, Kept, Shelf
-from beam_sketch.spectral.pca.basis import Basis
-from beam_sketch.spectral.pca.covariance import Components, Iterating, sketch_start
-from beam_sketch.spectral.pca.fit_options import FitOptions, require_room
-from beam_sketch.spectral.pca.model import Model, stage_rows
-from beam_sketch.spectral.pca.projection import Destination, names_of, project_columns
-from beam_sketch.spectral.pca.vector_tables import vector_table
+from beam_sketch.inputs.reading import Reading
+from beam_sketch.passes.columns.partitioning import Dealer, Dealt, empty_matrix_error
+from beam_sketch.passes.columns.whole_columns import WholeColumns, whole_columns
+from beam_sketch.passes.folds import Engine, Kept, Shelf
+from beam_sketch.passes.krylov import Dense
 from beam_sketch.store import model_folder
 
 # Vectors are stored as float32.

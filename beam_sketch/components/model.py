@@ -11,16 +11,16 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from beam_sketch.components.basis import Basis
+from beam_sketch.components.projection import Projecting
+from beam_sketch.components.vector_tables import sorted_by_id, vectors_of
+from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
-from beam_sketch.spectral.local_run import read_options_of, run_locally
-from beam_sketch.spectral.passes import Held
-from beam_sketch.spectral.pca.basis import Basis
-from beam_sketch.spectral.pca.projection import Projecting
-from beam_sketch.spectral.pca.vector_tables import sorted_by_id, vectors_of
+from beam_sketch.passes.folds import Held
+from beam_sketch.passes.local_run import read_options_of, run_locally
 from beam_sketch.store import model_folder
 from beam_sketch.store.model_folder import MODEL, Listing, parts_of
-from beam_sketch.tables.buffers import from_numpy
 
 _PART_NUMBERS = 1 << 23
 

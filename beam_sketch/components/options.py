@@ -3,15 +3,13 @@
 from __future__ import annotations
 
 import contextlib
-import numbers
 import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from beam_sketch.core.errors import DataError, OptionError
+from beam_sketch.core.errors import DataError, OptionError, check_count, check_seed
 from beam_sketch.core.normalizations import Normalization, check_normalization
-from beam_sketch.sampling.sketch_options import check_seed
-from beam_sketch.spectral.krylov import basis_room, block_width
+from beam_sketch.passes.krylov import basis_room, block_width
 
 DEFAULT_RANK = 20
 DEFAULT_PASSES = 50
@@ -19,12 +17,6 @@ _MAX_PASSES = 1000
 _CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
 # Blocks of vectors that a step holds besides the basis, and that each thread adds.
 _STEP_BLOCKS, _THREAD_BLOCKS = 7, 2
-
-
-def check_count(name: str, count: object) -> int:
-    if not isinstance(count, numbers.Integral) or isinstance(count, bool) or int(count) < 1:
-        raise OptionError(f"{name} must be a whole number from 1, not {count!r}.")
-    return int(count)
 
 
 @dataclass(frozen=True)

@@ -11,13 +11,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_sketch.readers.reading import Reading
-from beam_sketch.spectral.columns.dealing import Dealer, Dealt, Pile, empty_matrix_error
-from beam_sketch.spectral.columns.panels import Stack
-from beam_sketch.spectral.columns.whole_columns import panels_of
-from beam_sketch.spectral.passes import Engine, Kept, Shelf, Sums
-from beam_sketch.spectral.pca.basis import Basis, no_shared_row_error
-from beam_sketch.spectral.pca.vector_tables import sorted_by_id, vector_table
+from beam_sketch.components.basis import Basis, no_shared_row_error
+from beam_sketch.components.vector_tables import sorted_by_id, vector_table
+from beam_sketch.inputs.reading import Reading
+from beam_sketch.passes.columns.panels import Stack
+from beam_sketch.passes.columns.partitioning import Dealer, Dealt, Pile, empty_matrix_error
+from beam_sketch.passes.columns.whole_columns import panels_of
+from beam_sketch.passes.folds import Engine, Kept, Shelf, Sums
 from beam_sketch.store import model_folder
 
 

@@ -8,9 +8,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from beam_sketch.core.buffers import from_numpy, to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
-from beam_sketch.tables.buffers import from_numpy, to_numpy
 
 _VECTOR = pa.list_(pa.field("element", pa.float32()))
 # A list array counts its numbers in 32 bits.

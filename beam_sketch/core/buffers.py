@@ -4,11 +4,23 @@
 than reading a small matrix.
 """
 
+from typing import Any
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from beam_sketch.core.blocks import is_text
 from beam_sketch.core.labels import Labels
+
+TEXT_TYPES = (
+    pa.string(),
+    pa.large_string(),
+    pa.string_view(),
+    pa.binary(),
+    pa.large_binary(),
+    pa.binary_view(),
+)
 
 
 def _bits(buffer: pa.Buffer, array: pa.Array) -> NDArray[np.bool_]:
@@ -49,3 +61,15 @@ def strings(data: bytes | NDArray[np.uint8], offsets: NDArray) -> pa.Array:
     """The pieces of UTF-8 `data` between consecutive offsets."""
     buffers = [None, pa.py_buffer(offsets.astype(np.int32)), pa.py_buffer(data)]
     return pa.Array.from_buffers(pa.string(), len(offsets) - 1, buffers)
+
+
+def ids_to_arrow(ids: Any) -> pa.Array:
+    return Labels.of(ids).to_arrow() if is_text(ids) else from_numpy(ids)
+
+
+def decoded_type(kind: pa.DataType) -> pa.DataType:
+    return kind.value_type if pa.types.is_dictionary(kind) else kind
+
+
+def is_text_type(kind: pa.DataType) -> bool:
+    return decoded_type(kind) in TEXT_TYPES

@@ -1,5 +1,7 @@
 """A user's mistakes. Each message names the place, the cause and the mend."""
 
+import numbers
+
 
 class DataError(ValueError):
     """The input, or a stored sketch, cannot be used as it is."""
@@ -15,3 +17,17 @@ class OutputExistsError(DataError, FileExistsError):
 
 class OptionError(ValueError):
     """An option is out of range, or does not go with another."""
+
+
+def check_seed(seed: object) -> int | None:
+    if seed is None:
+        return None
+    if not isinstance(seed, numbers.Integral) or isinstance(seed, bool) or int(seed) < 0:
+        raise OptionError(f"seed must be a whole number from 0, not {seed!r}.")
+    return int(seed)
+
+
+def check_count(name: str, count: object) -> int:
+    if not isinstance(count, numbers.Integral) or isinstance(count, bool) or int(count) < 1:
+        raise OptionError(f"{name} must be a whole number from 1, not {count!r}.")
+    return int(count)

@@ -10,8 +10,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, Source
+from beam_sketch.core.compact_values import rounding_deviations
 from beam_sketch.core.labels import Labels
-from beam_sketch.sampling.derived.compact_values import rounding_deviations
 
 COLUMNS = ("row", "col", "value", "count", "probability", "deviation")
 

@@ -21,10 +21,10 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.engine.fold import FoldFn
 from beam_sketch.engine.launch import after_job, runner_name
 from beam_sketch.engine.threads import this_process
-from beam_sketch.readers.reading import Reading, reading_of
-from beam_sketch.spectral.passes import Held, Kept, Pass, add_up
-from beam_sketch.spectral.resumption import Checkpoint, Finished, Resuming, Stops
-from beam_sketch.spectral.shelf_folder import ShelfFolder, Ticket
+from beam_sketch.inputs.reading import Reading, reading_of
+from beam_sketch.passes.folds import Held, Kept, Pass, add_up
+from beam_sketch.passes.replay import Checkpoint, Finished, Resuming, Stops
+from beam_sketch.passes.shelf_folder import ShelfFolder, Ticket
 
 # Flink builds its plan by recursion, and 31 rounds overflow its stack.
 ROUNDS = 16

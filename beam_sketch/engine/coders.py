@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block, Source, is_text
 from beam_sketch.core.index import IdIndex
 from beam_sketch.core.labels import Labels
-from beam_sketch.sampling.plan import PlanPiece
-from beam_sketch.sampling.reservoir import Reservoir
-from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.sampling.survey import Survey
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.sketching.plan import PlanPiece
+from beam_sketch.sketching.reservoir import Reservoir
+from beam_sketch.sketching.survey import Survey
 
 _LEAST_LENT = 1 << 16
 # The arrays that went by reference, under their ids; None unless `lending_arrays`.

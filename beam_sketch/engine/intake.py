@@ -13,7 +13,7 @@ from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine import windows
 from beam_sketch.engine.monitor import count
-from beam_sketch.tables.memory_entries import (
+from beam_sketch.inputs.tables.memory_entries import (
     Columns,
     as_triple,
     blocks_from_triples,

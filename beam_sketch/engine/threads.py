@@ -11,7 +11,7 @@ from typing import Generic, TypeVar
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.cores import pool, thread_count
 from beam_sketch.files.filesystem import is_remote
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.tables.splits import Split
 
 T = TypeVar("T")
 

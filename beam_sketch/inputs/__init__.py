@@ -1,1 +1,1 @@
-"""How does each format become blocks? A file for each."""
+"""How do files and tables become blocks?"""

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from beam_sketch.tables.buffers import from_numpy
-from beam_sketch.tables.name_lists import NameList
+from beam_sketch.core.buffers import from_numpy
+from beam_sketch.core.name_lists import NameList
 
 
 class NamedRange(NamedTuple):

@@ -9,11 +9,12 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import Block, concatenate, is_text
+from beam_sketch.core.buffers import ids_to_arrow
 from beam_sketch.core.errors import DataError, MissingFileError, OptionError
 from beam_sketch.core.norms import Norms, add_norms, refuse_too_many_rows
 from beam_sketch.files import filesystem
-from beam_sketch.tables.arrow_entries import blocks_from_arrow, ids_to_arrow
-from beam_sketch.tables.memory_entries import blocks_from_triples
+from beam_sketch.inputs.tables.arrow_entries import blocks_from_arrow
+from beam_sketch.inputs.tables.memory_entries import blocks_from_triples
 
 _SKIPPED = b"beam_sketch.skipped_records"
 

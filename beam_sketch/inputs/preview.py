@@ -7,12 +7,12 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from beam_sketch.core.blocks import Block, concatenate
-from beam_sketch.readers import split_planning
-from beam_sketch.readers.file_sets.selection import list_input
-from beam_sketch.readers.reading import Reading, reading_of
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.splits import Split
-from beam_sketch.text.lines import LineSplit
+from beam_sketch.inputs import split_planning
+from beam_sketch.inputs.file_sets.selection import list_input
+from beam_sketch.inputs.reading import Reading, reading_of
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.text.lines import LineSplit
 
 # Text up to this size on disk is scanned whole, as a job would scan it.
 SCANNED_BYTES = 16 << 20

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     import pyarrow as pa
 
-    from beam_sketch.readers.names import AxisNames
+    from beam_sketch.inputs.names import AxisNames
 
 # A manifest and the line list this many files, and count the rest.
 LISTED_FILES = 20

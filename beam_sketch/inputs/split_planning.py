@@ -10,30 +10,30 @@ from threading import Event
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.detect import detect_format
-from beam_sketch.readers.file_sets.arrangement import arrange
-from beam_sketch.readers.file_sets.description import describe
-from beam_sketch.readers.file_sets.listing import Listing, for_each_file
-from beam_sketch.readers.file_sets.selection import list_input
-from beam_sketch.readers.parquet.small_files import may_be_packed, pack_files
-from beam_sketch.readers.reading import announce
-from beam_sketch.tables import splits as splits_module
-from beam_sketch.tables.column_roles import disagreement
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.file_sets.arrangement import arrange
+from beam_sketch.inputs.file_sets.description import describe
+from beam_sketch.inputs.file_sets.listing import Listing, for_each_file
+from beam_sketch.inputs.file_sets.selection import list_input
+from beam_sketch.inputs.formats.detect import detect_format
+from beam_sketch.inputs.formats.parquet.small_files import may_be_packed, pack_files
+from beam_sketch.inputs.reading import announce
+from beam_sketch.inputs.tables import splits as splits_module
+from beam_sketch.inputs.tables.column_roles import disagreement
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
 
 # Each format's module, and the function in it that splits a file. A job imports only its own.
 _READERS = {
-    "parquet": ("parquet.parquet_entries", "split_parquet"),
+    "parquet": ("parquet.entries", "split_parquet"),
     "mtx": ("matrix_market", "split_matrix_market"),
     "csv": ("delimited", "split_delimited"),
     "uci": ("uci", "split_uci"),
     "svmlight": ("svmlight", "split_svmlight"),
     "npz": ("npz", "split_npz"),
     "npy": ("npy", "split_npy"),
-    "hdf5": ("hdf5.hdf5_splits", "split_hdf5"),
+    "hdf5": ("hdf5.splits", "split_hdf5"),
     "dense csv": ("dense", "split_dense_text"),
-    "dense parquet": ("parquet.parquet_dense", "split_dense_parquet"),
+    "dense parquet": ("parquet.dense", "split_dense_parquet"),
     "sketch": ("stored_sketch", "split_part"),
 }
 _TABLES = ("parquet", "csv", "dense csv", "dense parquet")
@@ -58,7 +58,9 @@ def split_file(file: InputFile, options: ReadOptions) -> list[Split]:
     if options.layer and kind != "hdf5":
         raise DataError(f"{file.path} is read as {kind}, which has no layers. Leave out --layer.")
     module, function = _READERS[kind]
-    pieces = getattr(importlib.import_module(f"{__package__}.{module}"), function)(file, options)
+    pieces = getattr(importlib.import_module(f"{__package__}.formats.{module}"), function)(
+        file, options
+    )
     return [split if split.format else replace(split, format=kind) for split in pieces]
 
 

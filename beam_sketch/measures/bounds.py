@@ -14,11 +14,11 @@ import numpy as np
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.cells import sum_duplicates
-from beam_sketch.sampling.methods import METHODS, Tuning
-from beam_sketch.sampling.weights import Weights
-from beam_sketch.spectral.margins import Margins
-from beam_sketch.spectral.matrix import Matrix
-from beam_sketch.spectral.passes import Largest
+from beam_sketch.measures.margins import Margins
+from beam_sketch.measures.matrix import Matrix
+from beam_sketch.passes.folds import Largest
+from beam_sketch.sketching.methods import METHODS, Tuning
+from beam_sketch.sketching.weights import Weights
 
 _BUDGET_PRECISION = 0.02
 

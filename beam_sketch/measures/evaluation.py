@@ -9,13 +9,11 @@ import numpy as np
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.quality import bounds
-from beam_sketch.sampling.methods import METHODS
-from beam_sketch.spectral import singular_values
-from beam_sketch.spectral.krylov import Dense
-from beam_sketch.spectral.matrix import Census, Matrix
-from beam_sketch.spectral.passes import Held, Kept
-from beam_sketch.spectral.pca.fit_options import check_count as check_count
+from beam_sketch.measures import bounds, singular_values
+from beam_sketch.measures.matrix import Census, Matrix
+from beam_sketch.passes.folds import Held, Kept
+from beam_sketch.passes.krylov import Dense
+from beam_sketch.sketching.methods import METHODS
 
 
 def _was_sketched(census: Census, info: dict[str, Any]) -> bool:

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.norms import NormAccumulator, Norms, add_norms
-from beam_sketch.spectral.columns.panels import Panel
+from beam_sketch.passes.columns.panels import Panel
 
 
 def _sums_by(keys: NDArray[np.int64], amounts: NDArray[np.float64]) -> Norms:

@@ -15,14 +15,13 @@ from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.core.summary import Summary, summarise
-from beam_sketch.readers.reading import Reading
-from beam_sketch.sampling.survey import Needs, Survey, Surveyor, add_surveys, collect_survey
-from beam_sketch.spectral.columns.dealing import Dealer, Dealt, Pile, empty_matrix_error
-from beam_sketch.spectral.columns.panels import CellError, Stack, panel_of
-from beam_sketch.spectral.columns.spelling import Spelling
-from beam_sketch.spectral.columns.whole_columns import Normalizing
-from beam_sketch.spectral.margins import Margins
-from beam_sketch.spectral.passes import (
+from beam_sketch.inputs.reading import Reading
+from beam_sketch.measures.margins import Margins
+from beam_sketch.passes.columns.label_dictionary import Spelling
+from beam_sketch.passes.columns.panels import CellError, Stack, panel_of
+from beam_sketch.passes.columns.partitioning import Dealer, Dealt, Pile, empty_matrix_error
+from beam_sketch.passes.columns.whole_columns import Normalizing
+from beam_sketch.passes.folds import (
     Engine,
     Fold,
     InMemory,
@@ -32,6 +31,7 @@ from beam_sketch.spectral.passes import (
     Sums,
     add_up,
 )
+from beam_sketch.sketching.survey import Needs, Survey, Surveyor, add_surveys, collect_survey
 
 # A survey folds the columns into 2**21 buckets, so beyond this it no longer counts them.
 _COUNTABLE_COLUMNS = 1_800_000

@@ -16,12 +16,12 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.index import group_indices
-from beam_sketch.spectral.columns.dealing import keyed, panel_numbers
-from beam_sketch.spectral.columns.panels import Panel, Stack, panel_of
-from beam_sketch.spectral.columns.products import add_to_rows, aligned_zeros, to_columns
-from beam_sketch.spectral.krylov import NULL, Dense, Lanczos, eigenpairs
-from beam_sketch.spectral.matrix import Matrix
-from beam_sketch.spectral.passes import Kept, Pass, Sums
+from beam_sketch.measures.matrix import Matrix
+from beam_sketch.passes.columns.panels import Panel, Stack, panel_of
+from beam_sketch.passes.columns.partitioning import keyed, panel_numbers
+from beam_sketch.passes.columns.products import add_to_rows, aligned_zeros, to_columns
+from beam_sketch.passes.folds import Kept, Pass, Sums
+from beam_sketch.passes.krylov import NULL, Dense, Lanczos, eigenpairs
 
 _TOLERANCE = 1e-4
 # B as a share of each panel of A, with that panel's number.

@@ -13,14 +13,13 @@ import numpy as np
 
 from beam_sketch.core.blocks import Block, concatenate
 from beam_sketch.core.errors import OptionError
-from beam_sketch.quality import bounds
-from beam_sketch.sampling.finish import finish
-from beam_sketch.sampling.plan import Plan, plan_after_survey
-from beam_sketch.sampling.reservoir import Reservoir
-from beam_sketch.sampling.sampler import Sampler
-from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
-from beam_sketch.spectral import singular_values
-from beam_sketch.spectral.matrix import Matrix
+from beam_sketch.measures import bounds, singular_values
+from beam_sketch.measures.matrix import Matrix
+from beam_sketch.sketching.finish import finish
+from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
+from beam_sketch.sketching.plan import Plan, plan_after_survey
+from beam_sketch.sketching.reservoir import Reservoir
+from beam_sketch.sketching.sampler import Sampler
 
 # The constant in the paper's definition of a data matrix.
 DATA_MATRIX_CONSTANT = 50

@@ -1,1 +1,1 @@
-"""What are the singular vectors of a big matrix?"""
+"""How does an algorithm go over a big matrix?"""

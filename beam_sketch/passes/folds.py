@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blas import limited_blas
 from beam_sketch.core.pass_progress import report_progress
-from beam_sketch.readers.reading import Reading, reading_of
+from beam_sketch.inputs.reading import Reading, reading_of
 
 
 class Kept(Protocol):

@@ -13,11 +13,11 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.core.pass_progress import report_progress
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.files.scratch import keeping_scratch
-from beam_sketch.readers.split_planning import plan_splits
-from beam_sketch.spectral.passes import Engine, InMemory, Program, Shelf
-from beam_sketch.spectral.shelf_folder import shelf_folder
-from beam_sketch.tables.memory_entries import sources_of
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.split_planning import plan_splits
+from beam_sketch.inputs.tables.memory_entries import sources_of
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.passes.folds import Engine, InMemory, Program, Shelf
+from beam_sketch.passes.shelf_folder import shelf_folder
 
 # It may put what is large on the shelf.
 NewProgram = Callable[[Shelf], Program]

@@ -8,8 +8,8 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from beam_sketch.core.blas import limited_blas
-from beam_sketch.readers.reading import Reading
-from beam_sketch.spectral.passes import Engine, Kept, Loop, Pass, Shelf
+from beam_sketch.inputs.reading import Reading
+from beam_sketch.passes.folds import Engine, Kept, Loop, Pass, Shelf
 
 
 @dataclass

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from beam_sketch.core.blas import limited_blas
-from beam_sketch.spectral.krylov import Dense, eigenpairs
+from beam_sketch.passes.krylov import Dense, eigenpairs
 
 _TOLERANCE = 1e-11
 

@@ -1,1 +1,1 @@
-"""What is Algorithm 1? The mathematics, on arrays alone."""
+"""How is a sketch drawn, cut and merged, and its error estimated?"""

@@ -3,12 +3,12 @@
 from collections.abc import Iterable, Iterator
 
 from beam_sketch.core.blocks import Block, Source
-from beam_sketch.sampling.finish import finish
-from beam_sketch.sampling.plan import Plan, plan_after_survey, plan_one_pass
-from beam_sketch.sampling.sampler import Sampler
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.sampling.survey import Surveyor, collect_survey
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.sketching.finish import finish
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.plan import Plan, plan_after_survey, plan_one_pass
+from beam_sketch.sketching.sampler import Sampler
+from beam_sketch.sketching.survey import Surveyor, collect_survey
 
 
 def _blocks(sources: Iterable[Source], rows_only: bool = False) -> Iterator[Block]:

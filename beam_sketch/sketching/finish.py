@@ -12,13 +12,13 @@ import numpy as np
 from beam_sketch.core.cells import sort_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.core.summary import Summary
-from beam_sketch.sampling.candidates import Candidates
-from beam_sketch.sampling.laws import Kept, law_of
-from beam_sketch.sampling.plan import Terms
-from beam_sketch.sampling.reservoir import Reservoir
-from beam_sketch.sampling.sampler import salt_of
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sketching.candidates import Candidates
+from beam_sketch.sketching.laws import Kept, law_of
+from beam_sketch.sketching.plan import Terms
+from beam_sketch.sketching.reservoir import Reservoir
+from beam_sketch.sketching.sampler import salt_of
 
 IDENTICAL_RECORDS_ADVICE = (
     "the input repeats identical records (the same row, column and value). With a seed they share "
@@ -38,7 +38,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Ruling:
+class SampleCutoff:
     """What every shard is told. `cut` is None where there is nothing to sample."""
 
     terms: Terms
@@ -59,7 +59,7 @@ def tally(reservoir: Reservoir) -> Tally:
     )
 
 
-def rule(terms: Terms, tallies: Iterable[Tally], window: object = None) -> Ruling:
+def rule(terms: Terms, tallies: Iterable[Tally], window: object = None) -> SampleCutoff:
     tallies = sorted(tallies, key=lambda tally: tally.shard)
     seen = tallies[0] if tallies else Tally(terms, 0, Summary(), Fraction(0), 0, None)
     _check_conservation(terms, tallies, seen)
@@ -69,7 +69,7 @@ def rule(terms: Terms, tallies: Iterable[Tally], window: object = None) -> Rulin
     if seen.eligible:
         salt = derive_salt(salt_of(terms, window, "thin"), seen.summary.fingerprint)
         cut = law_of(terms).cut([tally.detail for tally in tallies], seen.eligible, salt)
-    return Ruling(terms, bool(tallies), _describe(terms, seen.summary), cut)
+    return SampleCutoff(terms, bool(tallies), _describe(terms, seen.summary), cut)
 
 
 def _check_conservation(terms: Terms, tallies: list[Tally], seen: Tally) -> None:
@@ -117,11 +117,11 @@ def _describe(terms: Terms, summary: Summary) -> dict[str, Any]:
     }
 
 
-def keep(reservoir: Reservoir, ruling: Ruling) -> SketchPart:
+def keep(reservoir: Reservoir, cutoff: SampleCutoff) -> SketchPart:
     """The shard's part of the sketch."""
     terms, shard, candidates = reservoir.terms, reservoir.shard or 0, reservoir.candidates()
     identical = 0
-    if ruling.cut is None or not len(candidates):
+    if cutoff.cut is None or not len(candidates):
         index = np.empty(0, np.int64)
         weights = {"count": index} if terms.options.replace else {"probability": np.empty(0)}
         kept = Kept(index, np.empty(0), **weights)
@@ -129,7 +129,7 @@ def keep(reservoir: Reservoir, ruling: Ruling) -> SketchPart:
         order, starts = sort_cells(candidates.records, candidates.u)
         candidates = candidates.take(order)
         with np.errstate(over="ignore", invalid="ignore"):
-            kept = reservoir.law.keep(candidates, starts, reservoir.total, ruling.cut, shard)
+            kept = reservoir.law.keep(candidates, starts, reservoir.total, cutoff.cut, shard)
         if not np.isfinite(kept.value).all():
             raise DataError(
                 "a rescaled entry is above 1.8e308, which float64 cannot hold. "
@@ -140,7 +140,7 @@ def keep(reservoir: Reservoir, ruling: Ruling) -> SketchPart:
     row, col = (
         _of_kind(ids[kept.index], is_text=size is None)
         for ids, size in zip(
-            (candidates.records.row, candidates.records.col), ruling.info["shape"], strict=True
+            (candidates.records.row, candidates.records.col), cutoff.info["shape"], strict=True
         )
     )
     return SketchPart(
@@ -151,7 +151,7 @@ def keep(reservoir: Reservoir, ruling: Ruling) -> SketchPart:
         kept.probability,
         shard,
         terms.shards,
-        ruling.info,
+        cutoff.info,
         identical,
     )
 
@@ -174,5 +174,5 @@ def _identical_records(candidates: Candidates, starts: np.ndarray, kept: Kept) -
 def finish(reservoir: Reservoir, window: object = None) -> list[SketchPart]:
     """All parts of the sketch, from a reservoir that has seen every entry."""
     shards = list(reservoir.shards())
-    ruling = rule(reservoir.terms, map(tally, shards), window)
-    return [keep(shard, ruling) for shard in shards]
+    cutoff = rule(reservoir.terms, map(tally, shards), window)
+    return [keep(shard, cutoff) for shard in shards]

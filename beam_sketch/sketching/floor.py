@@ -14,9 +14,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.sampling.laws import WithReplacement, law_of
-from beam_sketch.sampling.plan import Terms
-from beam_sketch.sampling.reservoir import Reservoir
+from beam_sketch.sketching.laws import WithReplacement, law_of
+from beam_sketch.sketching.plan import Terms
+from beam_sketch.sketching.reservoir import Reservoir
 
 # Each rung has this many times as many records above it as the one before.
 _RUNG_RATIO = 1.02

@@ -21,9 +21,9 @@ from beam_sketch.core.cells import sum_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.rounding import exp, log, round_to_single, rounded_log
-from beam_sketch.sampling.candidates import Candidates
-from beam_sketch.sampling.draws import distinct_below, poisson_counts
-from beam_sketch.sampling.plan import Terms
+from beam_sketch.sketching.candidates import Candidates
+from beam_sketch.sketching.draws import distinct_below, poisson_counts
+from beam_sketch.sketching.plan import Terms
 
 # Totals are rounded to 24 bits, so a floor from a partial total keeps this much in hand.
 _ROUNDING_MARGIN = 1e-5

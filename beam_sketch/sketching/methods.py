@@ -10,9 +10,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.rounding import exp, round_to_single, rounded_log
-from beam_sketch.sampling.rho import row_distribution
-from beam_sketch.sampling.survey import Needs, Survey
-from beam_sketch.sampling.weights import Weights
+from beam_sketch.sketching.rho import row_distribution
+from beam_sketch.sketching.survey import Needs, Survey
+from beam_sketch.sketching.weights import Weights
 
 # Any positive weight keeps a sketch unbiased, so a ratio that would underflow is raised to this.
 _LEAST_RATIO = 1e-100

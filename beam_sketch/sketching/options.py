@@ -12,9 +12,9 @@ from decimal import Decimal
 from fractions import Fraction
 from typing import Any, Literal
 
-from beam_sketch.core.errors import OptionError
+from beam_sketch.core.errors import OptionError, check_seed
 from beam_sketch.core.normalizations import Normalization, check_normalization
-from beam_sketch.sampling.methods import METHODS, Method, Tuning
+from beam_sketch.sketching.methods import METHODS, Method, Tuning
 
 MAX_SAMPLES = 2_000_000_000
 DEFAULT_DELTA = 0.1
@@ -58,14 +58,6 @@ def _is_number(value: object) -> bool:
 
 def _new_entropy() -> int:
     return secrets.randbits(64)
-
-
-def check_seed(seed: object) -> int | None:
-    if seed is None:
-        return None
-    if not isinstance(seed, numbers.Integral) or isinstance(seed, bool) or int(seed) < 0:
-        raise OptionError(f"seed must be a whole number from 0, not {seed!r}.")
-    return int(seed)
 
 
 def _checked_error(error: Any, method: str, replace: bool | None) -> float | None:

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.norms import Norms, add_norms, refuse_too_many_rows
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.survey import Survey, Totals, add_surveys
-from beam_sketch.sampling.weights import Weights
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.survey import Survey, Totals, add_surveys
+from beam_sketch.sketching.weights import Weights
 
 # A candidate takes up to 40 bytes, so a shard stays well below 64 MB.
 SHARD_SAMPLES = 1 << 20

@@ -13,9 +13,9 @@ import numpy as np
 from beam_sketch.core.cells import cell_shards
 from beam_sketch.core.index import group_indices
 from beam_sketch.core.summary import Summary
-from beam_sketch.sampling.candidates import Candidates, join_candidates, join_short_pieces
-from beam_sketch.sampling.laws import law_of
-from beam_sketch.sampling.plan import Terms
+from beam_sketch.sketching.candidates import Candidates, join_candidates, join_short_pieces
+from beam_sketch.sketching.laws import law_of
+from beam_sketch.sketching.plan import Terms
 
 # Pruning goes by pieces of about this many records, so that it never copies all at once.
 _PIECE_RECORDS = 1 << 15

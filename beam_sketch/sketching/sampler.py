@@ -15,11 +15,11 @@ from beam_sketch.core.hashing import derive_salt, fingerprint_of
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.rounding import scaled_magnitudes
 from beam_sketch.core.summary import summarise
-from beam_sketch.sampling.candidates import Candidates
-from beam_sketch.sampling.draws import Draws
-from beam_sketch.sampling.plan import Plan, Terms
-from beam_sketch.sampling.reservoir import Reservoir, higher
-from beam_sketch.sampling.survey import SLICE_ENTRIES
+from beam_sketch.sketching.candidates import Candidates
+from beam_sketch.sketching.draws import Draws
+from beam_sketch.sketching.plan import Plan, Terms
+from beam_sketch.sketching.reservoir import Reservoir, higher
+from beam_sketch.sketching.survey import SLICE_ENTRIES
 
 
 def salt_of(terms: Terms, window: object, purpose: str) -> int:

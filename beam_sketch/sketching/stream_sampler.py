@@ -11,8 +11,8 @@ import numpy as np
 from numpy.typing import ArrayLike, NDArray
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.sampling.sketch_options import check_seed, parse_budget
+from beam_sketch.core.errors import DataError, OptionError, check_seed
+from beam_sketch.sketching.options import parse_budget
 
 # NumPy's hypergeometric draws stop here.
 _MAX_SAMPLES = 10**9 - 1

@@ -6,13 +6,13 @@ from collections.abc import Iterable
 
 from beam_sketch.core.blocks import Source, concatenate
 from beam_sketch.core.cells import sum_duplicates
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.core.summary import summarise
-from beam_sketch.quality.refinement import refined
-from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.derived.sum_plan import of_sketches, with_unsummed
-from beam_sketch.sampling.plan import Plan
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sketching.algorithm import sketch_sources
+from beam_sketch.sketching.derived.refinement import refined
+from beam_sketch.sketching.derived.sum_plan import of_sketches, with_unsummed
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.plan import Plan
 
 
 def drawn_sketch(
@@ -26,7 +26,7 @@ def drawn_sketch(
     """As `sketch_sources`, of the matrix summed or normalised as the options ask."""
     unsummed = []
     if options.normalize:
-        from beam_sketch.spectral.columns.whole_columns import normalized
+        from beam_sketch.passes.columns.whole_columns import normalized
 
         sources = normalized(list(sources), options.normalize)
     elif options.sum_duplicates:

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.hdf5_library import load_h5py
+from beam_sketch.files.hdf5_library import load_h5py
 
 # AnnData names every line. Of a longer axis without names, only the ids that occur get one.
 _MOST_NUMBERED = 1 << 22

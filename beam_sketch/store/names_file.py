@@ -10,9 +10,9 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from beam_sketch.core.name_lists import NameList, NamePair
 from beam_sketch.files import filesystem
 from beam_sketch.store.manifest import checksum, read_part_bytes
-from beam_sketch.tables.name_lists import NameList, NamePair
 
 # The underscore hides them from whatever reads the folder as one Parquet table.
 NAMES_FILE = re.compile(r"_names-(row|col)-[0-9a-f]{16}\.parquet")

@@ -6,10 +6,9 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import is_text
+from beam_sketch.core.buffers import ids_to_arrow, is_text_type, to_numpy
 from beam_sketch.core.labels import Labels
-from beam_sketch.sampling.sketch_part import COLUMNS, SketchPart
-from beam_sketch.tables.arrow_entries import ids_to_arrow, is_text_type
-from beam_sketch.tables.buffers import to_numpy
+from beam_sketch.core.sketch_part import COLUMNS, SketchPart
 
 
 def part_to_arrow(part: SketchPart) -> pa.Table:

@@ -16,8 +16,9 @@ from dataclasses import dataclass
 from typing import Any
 
 from beam_sketch.core.errors import DataError, MissingFileError, OutputExistsError
+from beam_sketch.core.name_lists import NamePair
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.files import filesystem
-from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.manifest import (
     MANIFEST,
     PART_NAME,
@@ -27,7 +28,6 @@ from beam_sketch.store.manifest import (
 )
 from beam_sketch.store.names_file import NAMES_FILE, encode_names
 from beam_sketch.store.part_encoding import encode_part
-from beam_sketch.tables.name_lists import NamePair
 
 STAGING = ".beam-sketch-staging"
 _SCRATCH_NAME = re.compile(r"\.[0-9a-f]{32}\.tmp")

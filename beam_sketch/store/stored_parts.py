@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.store.manifest import read_part_bytes
 from beam_sketch.store.part_encoding import decode_part, part_from_arrow
 from beam_sketch.store.sketch_folder import commit, stage_part

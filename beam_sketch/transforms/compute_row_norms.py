@@ -10,7 +10,7 @@ import apache_beam as beam
 from beam_sketch.engine import windows
 from beam_sketch.engine.intake import ToSources
 from beam_sketch.engine.steps.first_pass import SurveyMatrix
-from beam_sketch.sampling.survey import Needs, Survey
+from beam_sketch.sketching.survey import Needs, Survey
 
 
 def _pairs(survey: Survey) -> Iterator[tuple[Any, float]]:

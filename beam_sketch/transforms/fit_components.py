@@ -11,6 +11,10 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_sketch.components.fit import Fitting, doubts
+from beam_sketch.components.model import Model
+from beam_sketch.components.options import DEFAULT_RANK, FitOptions
+from beam_sketch.components.projection import Destination
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.normalizations import Normalization
@@ -20,12 +24,8 @@ from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.intake import ToSources
 from beam_sketch.engine.monitor import count
 from beam_sketch.files.filesystem import absolute
-from beam_sketch.spectral.passes import Held
-from beam_sketch.spectral.pca.fit import Fitting, doubts
-from beam_sketch.spectral.pca.fit_options import DEFAULT_RANK, FitOptions
-from beam_sketch.spectral.pca.model import Model
-from beam_sketch.spectral.pca.projection import Destination
-from beam_sketch.spectral.shelf_folder import ShelfFolder
+from beam_sketch.passes.folds import Held
+from beam_sketch.passes.shelf_folder import ShelfFolder
 from beam_sketch.store import model_folder
 
 # 32 MB of the columns' vectors.

@@ -12,17 +12,17 @@ import apache_beam as beam
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Source
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine.coders import use_compact_coder
 from beam_sketch.engine.gather import GroupLarge
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps.refining import Refine
 from beam_sketch.files import filesystem
-from beam_sketch.quality.sum_inputs import merge_options, plan_merge
-from beam_sketch.sampling.derived import sketch_sums
-from beam_sketch.sampling.derived.sum_plan import Origin, SumPlan
-from beam_sketch.sampling.derived.thinning import joined
-from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sketching.derived import sketch_sums
+from beam_sketch.sketching.derived.sum_inputs import merge_options, plan_merge
+from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
+from beam_sketch.sketching.derived.thinning import joined
+from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 from beam_sketch.store.sketch_search import find_sketches
 from beam_sketch.store.stored_parts import read_part
 from beam_sketch.transforms.sketch_matrix import SketchMatrix

@@ -10,6 +10,8 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.typehints.row_type import RowTypeConstraint
 
+from beam_sketch.components.basis import Basis, no_shared_row_error
+from beam_sketch.components.model import Model, open_model
 from beam_sketch.core.blocks import Block, Source, is_text
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.engine import windows
@@ -18,10 +20,8 @@ from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps.column_groups import GroupColumns, is_one_batch
 from beam_sketch.engine.steps.input_readings import InputReadings
 from beam_sketch.files import filesystem
-from beam_sketch.readers.reading import Reading
-from beam_sketch.spectral.columns.whole_columns import SpelledPanel
-from beam_sketch.spectral.pca.basis import Basis, no_shared_row_error
-from beam_sketch.spectral.pca.model import Model, open_model
+from beam_sketch.inputs.reading import Reading
+from beam_sketch.passes.columns.whole_columns import SpelledPanel
 
 _PANE_SHARDS = 16
 _TALLY = "tally"

@@ -16,11 +16,18 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.engine.monitor import count, report_progress
 from beam_sketch.engine.threads import Tasks, this_process
 from beam_sketch.files.filesystem import absolute
-from beam_sketch.readers import split_planning
-from beam_sketch.readers.file_sets.listing import Listing
-from beam_sketch.readers.file_sets.selection import list_input
-from beam_sketch.tables.read_options import Combine, DecimalMark, Format, Ids, Quoting, ReadOptions
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs import split_planning
+from beam_sketch.inputs.file_sets.listing import Listing
+from beam_sketch.inputs.file_sets.selection import list_input
+from beam_sketch.inputs.tables.read_options import (
+    Combine,
+    DecimalMark,
+    Format,
+    Ids,
+    Quoting,
+    ReadOptions,
+)
+from beam_sketch.inputs.tables.splits import Split
 
 Path = str | os.PathLike[str]
 # The key under which what was left out travels past the files, to be told with the reading.

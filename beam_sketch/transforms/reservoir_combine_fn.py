@@ -8,25 +8,25 @@ from typing import Any
 import apache_beam as beam
 
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine.steps.merging import BATCH_RECORDS, Accumulator, MergeReservoirsFn
 from beam_sketch.engine.steps.panes import MAX_PANE_SAMPLES
 from beam_sketch.engine.steps.refining import reported
-from beam_sketch.quality.refinement import refined
-from beam_sketch.sampling.finish import finish
-from beam_sketch.sampling.methods import METHODS
-from beam_sketch.sampling.plan import plan_one_pass
-from beam_sketch.sampling.reservoir import Reservoir
-from beam_sketch.sampling.sampler import Sampler
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MethodName, SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.store.norms_file import load_norms
-from beam_sketch.tables.memory_entries import (
+from beam_sketch.inputs.norms_file import load_norms
+from beam_sketch.inputs.tables.memory_entries import (
     as_triple,
     blocks_from_triples,
     checked_columns,
     holds_many,
     pieces_of,
 )
+from beam_sketch.sketching.derived.refinement import refined
+from beam_sketch.sketching.finish import finish
+from beam_sketch.sketching.methods import METHODS
+from beam_sketch.sketching.options import DEFAULT_DELTA, MethodName, SketchOptions
+from beam_sketch.sketching.plan import plan_one_pass
+from beam_sketch.sketching.reservoir import Reservoir
+from beam_sketch.sketching.sampler import Sampler
 
 
 @beam.typehints.with_output_types(SketchPart)

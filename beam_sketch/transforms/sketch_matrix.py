@@ -11,6 +11,7 @@ import apache_beam as beam
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.normalizations import Normalization
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.intake import ToSources
 from beam_sketch.engine.steps.column_groups import GroupColumns
@@ -32,12 +33,11 @@ from beam_sketch.engine.steps.window_plans import (
     WorkersPlan,
     joins_plans,
 )
-from beam_sketch.sampling.derived.sum_plan import of_sketches
-from beam_sketch.sampling.plan import plan_without_norms
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MethodName, SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.store.norms_file import given_norms
-from beam_sketch.tables.memory_entries import checked_columns
+from beam_sketch.inputs.norms_file import given_norms
+from beam_sketch.inputs.tables.memory_entries import checked_columns
+from beam_sketch.sketching.derived.sum_plan import of_sketches
+from beam_sketch.sketching.options import DEFAULT_DELTA, MethodName, SketchOptions
+from beam_sketch.sketching.plan import plan_without_norms
 from beam_sketch.transforms.normalize import normalization_of
 
 

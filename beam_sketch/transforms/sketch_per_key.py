@@ -10,22 +10,22 @@ import apache_beam as beam
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.norms import Norms
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.steps.merging import published
 from beam_sketch.engine.steps.refining import reported
-from beam_sketch.quality.shelf import Shelf
-from beam_sketch.quality.whole_sketch import whole_sketch
-from beam_sketch.sampling.plan import plan_one_pass
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.store.norms_file import read_norms
-from beam_sketch.tables.memory_entries import (
+from beam_sketch.inputs.norms_file import read_norms
+from beam_sketch.inputs.tables.memory_entries import (
     Columns,
     as_triple,
     blocks_from_triples,
     holds_many,
     pieces_of,
 )
+from beam_sketch.passes.shelf import Shelf
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.plan import plan_one_pass
+from beam_sketch.sketching.whole_sketch import whole_sketch
 from beam_sketch.transforms.sketch_matrix import SketchMatrix
 
 _BATCH_RECORDS = 1 << 16

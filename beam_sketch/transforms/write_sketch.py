@@ -10,12 +10,12 @@ import apache_beam as beam
 from apache_beam.transforms import trigger, window
 
 from beam_sketch.core.errors import OptionError, OutputExistsError
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps.pane_names import NamePanes
 from beam_sketch.engine.steps.stable_input import StableParDo
 from beam_sketch.files import filesystem
-from beam_sketch.sampling.sketch_part import SketchPart
 from beam_sketch.store.key_folders import key_folder, stored_key
 from beam_sketch.store.sketch_folder import (
     StagedPart,

@@ -10,10 +10,10 @@ import pytest
 
 import beam_sketch as bs
 from beam_sketch.api import sweep
-from beam_sketch.report.curves import recommend
-from beam_sketch.report.figure_wording import advice
-from tests.quality import dense
-from tests.quality.test_estimate import counts, true_error
+from beam_sketch.api.report.curves import recommend
+from beam_sketch.api.report.figure_wording import advice
+from tests.measures import dense
+from tests.sketching.test_estimate import counts, true_error
 from tests.support import as_triples, random_matrix
 
 A = random_matrix()

@@ -10,9 +10,9 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.quality import shelf
-from beam_sketch.sampling import plan
-from tests.quality.test_estimate import counts, true_error
+from beam_sketch.passes import shelf
+from beam_sketch.sketching import plan
+from tests.sketching.test_estimate import counts, true_error
 from tests.support import ROOT, as_table, entries_of, random_matrix
 
 FIXTURES = ROOT / "tests" / "fixtures"

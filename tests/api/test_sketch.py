@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.sampling.methods import METHODS
+from beam_sketch.sketching.methods import METHODS
 from tests import reference
 from tests.support import as_table, entries_of, random_matrix
 

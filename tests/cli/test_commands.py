@@ -240,7 +240,7 @@ def test_ctrl_c_within_a_step_is_no_failure(cli, shards, monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr("beam_sketch.sampling.sampler.Sampler.add", interrupt)
+    monkeypatch.setattr("beam_sketch.sketching.sampler.Sampler.add", interrupt)
     done = cli("sketch", shards, "-o", "out", "--samples", 10)
     assert (done.status, done.err.splitlines()[1:]) == (130, ["beam-sketch: interrupted."])
     assert not os.path.exists("out")

@@ -7,8 +7,8 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.spectral.columns import dealing
-from tests.quality import dense
+from beam_sketch.passes.columns import partitioning as dealing
+from tests.measures import dense
 from tests.support import random_matrix, write_shards
 
 A = random_matrix(130, 160)

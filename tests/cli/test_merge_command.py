@@ -9,9 +9,9 @@ import scipy.io
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.cli.commands import merge_command
+from beam_sketch.cli.commands import merge as merge_command
 from tests.api.test_merge import days
-from tests.quality.test_estimate import counts, true_error
+from tests.sketching.test_estimate import counts, true_error
 from tests.support import entries_of, write_shards
 
 WHOLE = counts(60, 300)

@@ -18,10 +18,10 @@ import pytest
 import scipy.io
 
 import beam_sketch as bs
+from beam_sketch.components import covariance
 from beam_sketch.files import filesystem
-from beam_sketch.spectral.columns import dealing
-from beam_sketch.spectral.pca import covariance
-from tests.spectral import exact
+from beam_sketch.passes.columns import partitioning as dealing
+from tests.components import exact
 from tests.support import ROOT, files_in, write_shards
 
 A = exact.counts(150, 200)
@@ -149,7 +149,7 @@ def test_a_plain_kill_leaves_no_scratch(tmp_path):
     program = (
         "import os, signal\n"
         "from beam_sketch.cli.main import run\n"
-        "from beam_sketch.spectral.pca.covariance import Iterating\n"
+        "from beam_sketch.components.covariance import Iterating\n"
         f"Iterating.absorb = lambda *_: os.kill(os.getpid(), {int(signal.SIGTERM)})\n"
         "run()"
     )

@@ -11,7 +11,7 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from tests.readers.reading import how_read, write
+from tests.inputs.reading import how_read, write
 
 COUNTS = np.random.default_rng(1).poisson(1.0, (12, 6)).astype(float)
 COUNTS[3] = 0
@@ -43,8 +43,8 @@ def test_preview_shows_the_reading_and_the_first_entries(cli):
 
 @pytest.mark.parametrize("name", ["m.csv", "m.csv.gz", "m.mtx", "m.svm"])
 def test_preview_of_large_text_reads_only_its_top(cli, monkeypatch, name):
-    monkeypatch.setattr("beam_sketch.readers.preview.SCANNED_BYTES", 10)
-    monkeypatch.setattr("beam_sketch.text.lines.CHUNK_BYTES", 256)
+    monkeypatch.setattr("beam_sketch.inputs.preview.SCANNED_BYTES", 10)
+    monkeypatch.setattr("beam_sketch.inputs.text.lines.CHUNK_BYTES", 256)
     head, line = {
         "csv": ("row,col,value\n", "1,0,3\n"),
         "mtx": ("%%MatrixMarket matrix coordinate real general\n2 2 9001\n", "2 1 3\n"),

@@ -8,9 +8,10 @@ from scipy import sparse
 from sklearn.decomposition import PCA
 
 import beam_sketch as bs
-from beam_sketch.spectral.columns import dealing
-from beam_sketch.spectral.pca import covariance, fit_options
-from tests.spectral import exact
+from beam_sketch.components import covariance
+from beam_sketch.components import options as fit_options
+from beam_sketch.passes.columns import partitioning as dealing
+from tests.components import exact
 from tests.support import SHARED, as_table, needs_shared
 
 A = exact.counts()

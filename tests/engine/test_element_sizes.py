@@ -11,8 +11,8 @@ from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fragments import assembled, fragments
 from beam_sketch.engine.steps import element_sizes, panes
 from beam_sketch.engine.steps.window_plans import FitAsSideInput
-from beam_sketch.sampling.plan import PlanPiece, plan_without_norms
-from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.plan import PlanPiece, plan_without_norms
 from tests.support import collect, files_in
 from tests.transforms.test_windows import patient_runner, run  # noqa: F401
 

@@ -11,7 +11,7 @@ from apache_beam.runners.portability.fn_api_runner.fn_runner import BundleManage
 from apache_beam.runners.worker.bundle_processor import BundleProcessor, DataInputOperation
 
 import beam_sketch as bs
-from beam_sketch.sampling import plan
+from beam_sketch.sketching import plan
 from beam_sketch.store.sketch_folder import STAGING
 from tests import faults
 from tests.support import as_triples, files_in, new_pipeline, random_matrix, write_shards

@@ -7,7 +7,7 @@ import pytest
 import beam_sketch as bs
 from beam_sketch.engine import gather
 from beam_sketch.engine.fold import FoldFn
-from beam_sketch.sampling import plan
+from beam_sketch.sketching import plan
 from tests.support import as_table, collect, counters, entries_of, new_pipeline, random_matrix
 
 A = random_matrix(100, 4000, 0.8)

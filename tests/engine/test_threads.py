@@ -9,9 +9,9 @@ from scipy import sparse
 
 import beam_sketch as bs
 from beam_sketch.core import pass_progress
-from beam_sketch.readers import split_planning
-from beam_sketch.tables import splits
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs import split_planning
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.read_options import ReadOptions
 from tests.support import entries_of
 
 A = sparse.random_array((300, 1000), density=0.4, random_state=0)

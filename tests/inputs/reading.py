@@ -11,12 +11,12 @@ import pytest
 from beam_sketch.core.blocks import concatenate, is_text
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import hash_labels
-from beam_sketch.readers import reading
-from beam_sketch.readers.file_sets.selection import list_input
-from beam_sketch.readers.split_planning import batches_of, settle, split_files, survey
-from beam_sketch.tables import splits
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.text import lines
+from beam_sketch.inputs import reading
+from beam_sketch.inputs.file_sets.selection import list_input
+from beam_sketch.inputs.split_planning import batches_of, settle, split_files, survey
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.text import lines
 
 
 def write(folder, name, content):

@@ -3,8 +3,8 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.quality.bounds import least_budget
-from tests.quality import dense
+from beam_sketch.measures.bounds import least_budget
+from tests.measures import dense
 from tests.support import random_matrix
 
 WIDE = random_matrix(20, 60, density=0.6).toarray()

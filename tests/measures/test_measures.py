@@ -8,9 +8,9 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.spectral import krylov
-from beam_sketch.spectral.columns import dealing
-from tests.quality import dense
+from beam_sketch.passes import krylov
+from beam_sketch.passes.columns import partitioning as dealing
+from tests.measures import dense
 from tests.support import as_table, random_matrix
 
 

@@ -12,7 +12,7 @@ from apache_beam.transforms import window
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.sampling.plan import SHARD_SAMPLES
+from beam_sketch.sketching.plan import SHARD_SAMPLES
 from tests.runners.documented import documented
 from tests.support import (
     as_triples,

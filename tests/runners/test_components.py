@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.quality.synthetic import planted_counts
+from beam_sketch.measures.synthetic import planted_counts
 from pipelines import embedding
 from tests.runners.servers import wait_for
 from tests.support import as_triples, entries_of, write_shards

@@ -106,7 +106,7 @@ def test_a_small_file_is_fetched_once_after_its_footer(cli, store):
 
 @pytest.mark.parametrize("compression", [None, "gzip"])
 def test_hdf5(cli, store, compression, monkeypatch):
-    monkeypatch.setattr("beam_sketch.tables.splits.SPLIT_RECORDS", COUNT // 2)
+    monkeypatch.setattr("beam_sketch.inputs.tables.splits.SPLIT_RECORDS", COUNT // 2)
     matrix = sparse.random_array((3000, 2000), density=0.1, format="csc", rng=0)
     with h5py.File(data := io.BytesIO(), "w") as file:
         file["matrix/shape"], file["matrix/barcodes"] = matrix.shape, np.arange(2000).astype("S")

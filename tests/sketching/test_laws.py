@@ -10,11 +10,11 @@ import beam_sketch as bs
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.norms import Norms
-from beam_sketch.sampling import plan
-from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.draws import Draws, distinct_below, poisson_counts
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.weights import Weights
+from beam_sketch.sketching import plan
+from beam_sketch.sketching.algorithm import sketch_sources
+from beam_sketch.sketching.draws import Draws, distinct_below, poisson_counts
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.weights import Weights
 from tests import reference
 from tests.reference import ACCEPTED, REJECTED
 from tests.support import random_matrix
@@ -71,7 +71,7 @@ def skewed_weights(monkeypatch):
     monkeypatch.setattr(
         Weights, "factors", lambda self, block: factors(self, block) * np.where(block.row, 1, 1.4)
     )
-    monkeypatch.setattr("beam_sketch.sampling.finish._check_conservation", lambda *_: None)
+    monkeypatch.setattr("beam_sketch.sketching.finish._check_conservation", lambda *_: None)
 
 
 @pytest.mark.parametrize("method", RULES)

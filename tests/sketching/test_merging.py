@@ -11,14 +11,14 @@ from hypothesis import strategies as st
 from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.sampling import plan
-from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.finish import finish, keep, rule, tally
-from beam_sketch.sampling.floor import floor_from_standings, standing_of
-from beam_sketch.sampling.methods import METHODS
-from beam_sketch.sampling.sampler import Sampler
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.survey import Surveyor, add_surveys, collect_survey
+from beam_sketch.sketching import plan
+from beam_sketch.sketching.algorithm import sketch_sources
+from beam_sketch.sketching.finish import finish, keep, rule, tally
+from beam_sketch.sketching.floor import floor_from_standings, standing_of
+from beam_sketch.sketching.methods import METHODS
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.sampler import Sampler
+from beam_sketch.sketching.survey import Surveyor, add_surveys, collect_survey
 from tests.support import entries_of, random_matrix
 
 ids = st.integers(0, 6) | st.integers(0, 2**63 - 1)
@@ -68,8 +68,8 @@ def sketch_in_bundles(block, options, bundles, rng):
     the_plan = plan_for(blocks, options)
     by_bundle = [list(reservoir_of(piece, the_plan).shards()) for piece in blocks]
     shards = [merge_at_random(pieces, rng) for pieces in zip(*by_bundle, strict=True)]
-    ruling = rule(the_plan.terms, map(tally, shards))
-    return [keep(shard, ruling) for shard in shards]
+    cutoff = rule(the_plan.terms, map(tally, shards))
+    return [keep(shard, cutoff) for shard in shards]
 
 
 @given(records, ways, st.integers(1, 80), st.integers(1, 7), st.integers(0, 2**32))

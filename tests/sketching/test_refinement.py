@@ -5,11 +5,12 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketch as bs
-from beam_sketch.quality import sampled_entries, shelf
-from beam_sketch.quality.synthetic import synthetic_ratings
-from beam_sketch.sampling import plan
+from beam_sketch.measures.synthetic import synthetic_ratings
+from beam_sketch.passes import shelf
+from beam_sketch.sketching import plan
+from beam_sketch.sketching.derived import sampled_entries
 from tests.api.test_merge import assert_mean, days, dense
-from tests.quality.test_estimate import counts, true_error
+from tests.sketching.test_estimate import counts, true_error
 from tests.support import as_table, entries_of, random_matrix
 
 COUNTS = counts(120, 500)

@@ -18,11 +18,11 @@ from hypothesis import strategies as st
 
 import beam_sketch as bs
 from beam_sketch.api.sketch_result import from_parts
-from beam_sketch.sampling import plan
-from beam_sketch.sampling.algorithm import sketch_sources
-from beam_sketch.sampling.sketch_options import SketchOptions
+from beam_sketch.inputs.tables.memory_entries import sources_of
+from beam_sketch.sketching import plan
+from beam_sketch.sketching.algorithm import sketch_sources
+from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.store.sketch_folder import commit, stage_part
-from beam_sketch.tables.memory_entries import sources_of
 from tests.support import ROOT, SHARED, entries_of, files_in, needs_shared, random_matrix
 
 A = random_matrix()

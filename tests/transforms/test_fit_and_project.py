@@ -10,9 +10,9 @@ import beam_sketch as bs
 from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.core import pass_progress
 from beam_sketch.engine.steps import column_groups
-from beam_sketch.spectral.columns import dealing
+from beam_sketch.passes.columns import partitioning as dealing
 from beam_sketch.transforms import fit_components
-from tests.spectral import exact
+from tests.components import exact
 from tests.support import as_triples, collect, entries_of, new_pipeline, write_shards
 
 A = exact.counts(150, 120)

@@ -8,7 +8,7 @@ from apache_beam.transforms import trigger, window
 
 import beam_sketch as bs
 from beam_sketch.api.sketch_result import from_parts
-from beam_sketch.sampling import plan
+from beam_sketch.sketching import plan
 from tests.support import as_table, as_triples, collect, entries_of, new_pipeline, random_matrix
 
 MATRICES = [random_matrix(seed=seed) for seed in range(3)]

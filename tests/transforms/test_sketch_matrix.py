@@ -16,8 +16,8 @@ from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.engine.coders import CompactCoder, lending_arrays
 from beam_sketch.engine.launch import pipeline_options
 from beam_sketch.engine.steps import column_groups
-from beam_sketch.sampling import plan
-from beam_sketch.sampling.methods import METHODS
+from beam_sketch.sketching import plan
+from beam_sketch.sketching.methods import METHODS
 from tests.support import (
     as_table,
     as_triples,

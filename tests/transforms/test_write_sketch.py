@@ -11,7 +11,7 @@ from apache_beam.transforms import window
 import beam_sketch as bs
 from beam_sketch.engine import windows
 from beam_sketch.engine.steps import pane_names
-from beam_sketch.readers.patterns import match_patterns
+from beam_sketch.inputs.file_sets.patterns import match_patterns
 from beam_sketch.store.key_folders import key_folder, stored_key
 from beam_sketch.store.sketch_folder import commit, stage_pane
 from beam_sketch.transforms import write_sketch

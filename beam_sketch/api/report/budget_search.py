@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 
-from beam_sketch.report.curves import Point, Result, curves_of
+from beam_sketch.api.report.curves import Point, Result, curves_of
 
 Measure = Callable[[str, int], list[Result]]
 

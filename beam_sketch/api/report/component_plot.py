@@ -12,7 +12,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
-from beam_sketch.spectral.pca.model import Model
+from beam_sketch.components.model import Model
 
 _POINTS = 20_000
 # Okabe and Ito's colours, which colour-blind readers can tell apart.

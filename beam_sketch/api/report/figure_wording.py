@@ -2,9 +2,9 @@
 
 from typing import Any
 
-from beam_sketch.quality.statistics import DATA_MATRIX_CONSTANT
-from beam_sketch.report.curves import Point, label_of, points_of
-from beam_sketch.sampling.methods import METHODS
+from beam_sketch.api.report.curves import Point, label_of, points_of
+from beam_sketch.measures.statistics import DATA_MATRIX_CONSTANT
+from beam_sketch.sketching.methods import METHODS
 
 _TOP_BIAS = (
     "Its bias means that it keeps the largest entries as they are and always loses the others: "

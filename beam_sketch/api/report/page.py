@@ -9,9 +9,9 @@ from typing import Any
 
 import matplotlib.style
 
-from beam_sketch.report import figure_wording, plots
-from beam_sketch.report.curves import Point, curves_of, label_of, points_of
-from beam_sketch.sampling.survey import Survey
+from beam_sketch.api.report import figure_wording, plots
+from beam_sketch.api.report.curves import Point, curves_of, label_of, points_of
+from beam_sketch.sketching.survey import Survey
 
 _MEASURES = ("spectral_error", "left_capture", "right_capture")
 _COLUMNS = ("method", "samples", "entries", "bytes", *_MEASURES)

@@ -12,11 +12,11 @@ from matplotlib import ticker
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from beam_sketch.report.curves import Point
-from beam_sketch.sampling.methods import METHODS
-from beam_sketch.sampling.rho import row_distribution
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA
-from beam_sketch.sampling.survey import Survey
+from beam_sketch.api.report.curves import Point
+from beam_sketch.sketching.methods import METHODS
+from beam_sketch.sketching.options import DEFAULT_DELTA
+from beam_sketch.sketching.rho import row_distribution
+from beam_sketch.sketching.survey import Survey
 
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 _COLOURS = ("#0072b2", "#d55e00", "#009e73", "#56b4e9", "#cc79a7", "#e69f00", "#000000")

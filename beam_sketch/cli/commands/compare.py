@@ -13,8 +13,8 @@ import argparse
 import json
 import textwrap
 
-from beam_sketch.cli.commands.evaluate_command import add_rank_argument
-from beam_sketch.cli.commands.stats_command import add_json_argument, add_normalize_argument
+from beam_sketch.cli.commands.evaluate import add_rank_argument
+from beam_sketch.cli.commands.stats import add_json_argument, add_normalize_argument
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.core.errors import OptionError
 
@@ -42,7 +42,7 @@ def execute(args: argparse.Namespace) -> None:
     if args.output is None and not args.json:
         raise OptionError("say where the report goes, with -o report.html, or ask for --json.")
     from beam_sketch import compare
-    from beam_sketch.report.figure_wording import advice
+    from beam_sketch.api.report.figure_wording import advice
 
     names = ("samples", "methods", "seeds", "error", "rank", "compact", "normalize")
     given = {name: value for name in names if (value := getattr(args, name)) is not None}

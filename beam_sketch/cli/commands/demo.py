@@ -8,7 +8,7 @@ import tempfile
 from typing import TYPE_CHECKING, Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
-from beam_sketch.cli.commands.pca_command import draw
+from beam_sketch.cli.commands.pca import draw
 from beam_sketch.cli.phrases import describe_bytes, stored_bytes
 from beam_sketch.cli.progress import progress_bars
 
@@ -31,7 +31,7 @@ def execute(args: argparse.Namespace) -> None:
     import pyarrow.parquet as pq
 
     import beam_sketch as bs
-    from beam_sketch.quality.synthetic import planted_counts
+    from beam_sketch.measures.synthetic import planted_counts
 
     sampler = bs.SketchMatrix(args.samples, method="balanced", compact=True, seed=args.seed)
     matrix, groups = planted_counts()

@@ -11,8 +11,8 @@ import argparse
 import json
 import time
 
-from beam_sketch.cli.commands.export_command import add_shrink_argument
-from beam_sketch.cli.commands.stats_command import (
+from beam_sketch.cli.commands.export import add_shrink_argument
+from beam_sketch.cli.commands.stats import (
     accept_optional_beam,
     add_json_argument,
     add_normalize_argument,
@@ -49,7 +49,7 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch import load
     from beam_sketch.api.evaluate import evaluate_input
     from beam_sketch.api.matrix_input import refuse_dry_run
-    from beam_sketch.quality.evaluation import check_count
+    from beam_sketch.core.errors import check_count
 
     rank, keywords = check_count("rank", args.rank), read_keywords(args)
     refuse_dry_run(args.beam_flags)

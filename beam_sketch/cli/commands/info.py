@@ -24,8 +24,8 @@ def _method(info: dict[str, Any]) -> str:
 
 
 def _describe_model(folder: str, as_json: bool) -> None:
-    from beam_sketch.cli.commands.pca_command import model_lines
-    from beam_sketch.spectral.pca.model import open_model
+    from beam_sketch.cli.commands.pca import model_lines
+    from beam_sketch.components.model import open_model
 
     info = open_model(folder, check_columns=True).info
     lines = (f"{name:<17}{value}" for name, value in model_lines(info).items() if value is not None)
@@ -34,8 +34,8 @@ def _describe_model(folder: str, as_json: bool) -> None:
 
 def execute(args: argparse.Namespace) -> None:
     from beam_sketch.cli.sketch_summary import describe_error
-    from beam_sketch.quality.estimate import estimated_error
-    from beam_sketch.readers.reading import reading_line
+    from beam_sketch.inputs.reading import reading_line
+    from beam_sketch.sketching.derived.estimate import estimated_error
     from beam_sketch.store.manifest import read_manifest, read_part_bytes
     from beam_sketch.store.model_folder import is_model
     from beam_sketch.store.stored_parts import read_parts

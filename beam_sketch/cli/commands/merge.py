@@ -15,11 +15,11 @@ import time
 from typing import TYPE_CHECKING, Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
-from beam_sketch.cli.commands.sketch_command import add_refining_arguments
+from beam_sketch.cli.commands.sketch import add_refining_arguments
 from beam_sketch.cli.phrases import describe_shape, warn
 
 if TYPE_CHECKING:
-    from beam_sketch.quality.sum_inputs import SumInputs
+    from beam_sketch.sketching.derived.sum_inputs import SumInputs
 
 # Beam's local engine holds a shuffle in memory, at about 100 bytes an entry.
 LOCAL_SHUFFLE_ENTRIES = 4_000_000
@@ -47,7 +47,7 @@ def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
     from beam_sketch import MergeSketches, WriteSketch
     from beam_sketch.engine import launch
-    from beam_sketch.quality.sum_inputs import merge_options, plan_merge
+    from beam_sketch.sketching.derived.sum_inputs import merge_options, plan_merge
     from beam_sketch.store.manifest import read_manifest
     from beam_sketch.store.sketch_folder import check_destination
     from beam_sketch.store.sketch_search import find_sketches

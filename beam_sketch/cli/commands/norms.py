@@ -11,14 +11,13 @@ import argparse
 from collections.abc import Iterable
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
-from beam_sketch.cli.commands.sketch_command import empty_matrix_error, name_inputs
+from beam_sketch.cli.commands.sketch import empty_matrix_error, name_inputs
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import warn
 from beam_sketch.cli.progress import progress_bars
-from beam_sketch.core.errors import DataError, OptionError, OutputExistsError
+from beam_sketch.core.errors import DataError, OptionError, OutputExistsError, check_seed
 from beam_sketch.files import filesystem
-from beam_sketch.sampling.sketch_options import check_seed
-from beam_sketch.sampling.survey import Needs, Survey, add_surveys
+from beam_sketch.sketching.survey import Needs, Survey, add_surveys
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -42,7 +41,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _write(keyed: tuple[int, Iterable[Survey]], path: str, inputs: str, fraction: float) -> None:
-    from beam_sketch.store.norms_file import write_norms
+    from beam_sketch.inputs.norms_file import write_norms
 
     survey = add_surveys(list(keyed[1]))
     summary = survey.totals.summary
@@ -68,7 +67,7 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch.engine import launch
     from beam_sketch.engine.gather import Gather
     from beam_sketch.engine.steps.first_pass import SurveyMatrix
-    from beam_sketch.store.norms_file import describe_norms_file
+    from beam_sketch.inputs.norms_file import describe_norms_file
 
     read = ReadMatrix(args.inputs, **read_keywords(args))
     seed = check_seed(args.seed) or 0

@@ -14,7 +14,7 @@ import importlib.util
 import time
 from typing import TYPE_CHECKING, Any
 
-from beam_sketch.cli.commands.stats_command import (
+from beam_sketch.cli.commands.stats import (
     accept_optional_beam,
     add_normalize_argument,
     passing,
@@ -25,7 +25,7 @@ from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.files import filesystem
 
 if TYPE_CHECKING:
-    from beam_sketch.spectral.pca.model import Model
+    from beam_sketch.components.model import Model
 
 _SHOWN_VALUES = 5
 
@@ -68,7 +68,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
     from beam_sketch.api.pca import fit
-    from beam_sketch.spectral.pca.fit_options import FitOptions
+    from beam_sketch.components.options import FitOptions
     from beam_sketch.store.model_folder import PICTURE
 
     options = FitOptions.checked(args.rank, args.center, args.normalize, args.passes, args.seed)
@@ -109,7 +109,7 @@ def draw(model: Model, path: str, groups: Any = None) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         print("For a picture, install the extra `plot`: pip install 'beam-sketch[plot]'")
         return
-    from beam_sketch.report.component_plot import component_picture
+    from beam_sketch.api.report.component_plot import component_picture
 
     picture = component_picture(model, groups)
     with filesystem.replacing(path) as file:

@@ -14,7 +14,7 @@ from typing import Any
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.core.errors import OptionError
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 _LONGEST_CELL = 60
 
@@ -32,8 +32,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    from beam_sketch.cli.commands.sketch_command import empty_matrix_error, name_inputs
-    from beam_sketch.readers.preview import preview
+    from beam_sketch.cli.commands.sketch import empty_matrix_error, name_inputs
+    from beam_sketch.inputs.preview import preview
 
     if args.entries < 1:
         raise OptionError(f"--entries must be a whole number from 1, not {args.entries}.")
@@ -71,7 +71,7 @@ def _lines(columns: dict[str, list[Any]]) -> list[tuple[Any, ...]]:
 
 
 def _print_files(told: dict[str, Any]) -> None:
-    from beam_sketch.readers.reading import printable
+    from beam_sketch.inputs.reading import printable
 
     left = [f"{file['name']} ({file['reason']})" for file in told["left"]]
     for title, names, total in (

@@ -11,7 +11,7 @@ from __future__ import annotations
 import argparse
 import time
 
-from beam_sketch.cli.commands.stats_command import accept_optional_beam, passing
+from beam_sketch.cli.commands.stats import accept_optional_beam, passing
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_bytes, stored_bytes, warn
 from beam_sketch.cli.reading_line import tell_reading
@@ -32,9 +32,9 @@ def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
     from beam_sketch.api.matrix_input import checked_flags, run_program
     from beam_sketch.api.pca import writing
-    from beam_sketch.spectral.pca.basis import Basis
-    from beam_sketch.spectral.pca.model import open_model, unknown_rows_advice
-    from beam_sketch.spectral.pca.projection import Projecting
+    from beam_sketch.components.basis import Basis
+    from beam_sketch.components.model import open_model, unknown_rows_advice
+    from beam_sketch.components.projection import Projecting
     from beam_sketch.store.model_folder import PROJECTION
 
     keywords, flags = read_keywords(args), checked_flags(args.beam_flags)

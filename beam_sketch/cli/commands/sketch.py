@@ -13,15 +13,15 @@ import time
 from typing import Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
-from beam_sketch.cli.commands.stats_command import add_normalize_argument
+from beam_sketch.cli.commands.stats import add_normalize_argument
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_shape, method_name, warn
 from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.core.errors import DataError
-from beam_sketch.sampling.methods import METHODS
-from beam_sketch.sampling.sketch_options import DEFAULT_CAP, DEFAULT_DELTA, DEFAULT_TRIM
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.sketching.methods import METHODS
+from beam_sketch.sketching.options import DEFAULT_CAP, DEFAULT_DELTA, DEFAULT_TRIM
 from beam_sketch.store.manifest import read_manifest, read_part_bytes
 
 
@@ -167,9 +167,9 @@ def execute(args: argparse.Namespace) -> None:
 def _check_norms(path: str, folder: str, info: dict[str, Any]) -> None:
     """Parts are random shares of the sketch, so the first speaks for all."""
     from beam_sketch.core.blocks import concatenate
-    from beam_sketch.store.norms_file import mismatch_advice, read_norms
+    from beam_sketch.inputs.norms_file import mismatch_advice, read_norms
+    from beam_sketch.inputs.tables.arrow_entries import blocks_from_arrow
     from beam_sketch.store.part_encoding import decode_part
-    from beam_sketch.tables.arrow_entries import blocks_from_arrow
 
     part = decode_part(read_part_bytes(folder, info["parts"][0])).select(["row", "col", "value"])
     if advice := mismatch_advice(read_norms(path), concatenate(list(blocks_from_arrow(part)))):

@@ -22,8 +22,8 @@ from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import warn
 from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
-from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
-from beam_sketch.sampling.sketch_options import DEFAULT_DELTA, MAX_SAMPLES
+from beam_sketch.sketching.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.sketching.options import DEFAULT_DELTA, MAX_SAMPLES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -83,8 +83,8 @@ def print_effort(passes: int, started: float) -> None:
 
 def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
+    from beam_sketch.api.report import figure_wording
     from beam_sketch.api.stats import describe_input
-    from beam_sketch.report import figure_wording
 
     error, keywords = args.error, read_keywords(args)
     with passing():

@@ -15,10 +15,10 @@ from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.engine.feeds.dead_letters import dead_letter
 from beam_sketch.files import filesystem, streams
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.split_planning import plan_file
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import reporting_rejects
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.split_planning import plan_file
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import reporting_rejects
 
 _HELD_BYTES = 64 << 20
 _LONGEST_LETTER = 1 << 16

@@ -22,7 +22,7 @@ from beam_sketch.engine.launch import runner_name
 from beam_sketch.engine.steps.stable_input import StableParDo
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.patterns import TENX_LABELS, match_patterns
+from beam_sketch.inputs.file_sets.patterns import TENX_LABELS, match_patterns
 
 # In the output. Readers pass over a folder whose name starts with an underscore.
 RECEIPTS = "_files-read"

@@ -18,16 +18,16 @@ from beam_sketch.engine.beam_passes import Progress, RunProgram, pipeline_shelf
 from beam_sketch.engine.gather import GroupLarge
 from beam_sketch.engine.launch import runner_name
 from beam_sketch.engine.steps.input_readings import InputReadings
-from beam_sketch.spectral.columns.dealing import buckets_of
-from beam_sketch.spectral.columns.normalization import inverse_frequencies, normalized_panel
-from beam_sketch.spectral.columns.row_moments import RowMoments
-from beam_sketch.spectral.columns.whole_columns import (
+from beam_sketch.passes.columns.normalization import inverse_frequencies, normalized_panel
+from beam_sketch.passes.columns.partitioning import buckets_of
+from beam_sketch.passes.columns.row_moments import RowMoments
+from beam_sketch.passes.columns.whole_columns import (
     Normalizing,
     Remainder,
     SpelledPanel,
     normalized,
 )
-from beam_sketch.spectral.passes import Held, Sums, add_up
+from beam_sketch.passes.folds import Held, Sums, add_up
 
 # A worker holds one shard at a time.
 SHARDS = 256

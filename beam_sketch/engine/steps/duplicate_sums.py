@@ -9,6 +9,7 @@ import apache_beam as beam
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source, concatenate
 from beam_sketch.core.cells import cell_shards, sum_duplicates
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.core.summary import Summary, summarise
 from beam_sketch.engine.gather import GroupLarge
 from beam_sketch.engine.monitor import count
@@ -19,9 +20,8 @@ from beam_sketch.engine.steps.column_groups import (
     in_shards,
     shuffles_in_memory,
 )
-from beam_sketch.sampling.derived.sum_plan import with_unsummed
-from beam_sketch.sampling.sketch_part import SketchPart
-from beam_sketch.spectral.columns.whole_columns import Remainder
+from beam_sketch.passes.columns.whole_columns import Remainder
+from beam_sketch.sketching.derived.sum_plan import with_unsummed
 
 _SUMMARIES = -1
 

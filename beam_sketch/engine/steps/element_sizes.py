@@ -8,12 +8,12 @@ from typing import Any
 import apache_beam as beam
 
 from beam_sketch.core.blocks import Block, is_text
+from beam_sketch.core.buffers import ids_to_arrow
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.launch import runner_name
-from beam_sketch.sampling.reservoir import Reservoir
-from beam_sketch.tables.arrow_entries import ids_to_arrow
+from beam_sketch.sketching.reservoir import Reservoir
 
 LIMIT_BYTES = 80_000_000
 PIECE_BYTES = 16 << 20

@@ -15,10 +15,17 @@ from beam_sketch.engine import windows
 from beam_sketch.engine.fold import FoldFn
 from beam_sketch.engine.gather import CombineShards, Gather
 from beam_sketch.engine.monitor import count
-from beam_sketch.sampling.plan import PlanPiece, plan_after_survey, plan_one_pass
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.survey import Needs, Survey, Surveyor, Totals, add_surveys, collect_survey
-from beam_sketch.store.norms_file import norms_from_pairs, read_norms
+from beam_sketch.inputs.norms_file import norms_from_pairs, read_norms
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.plan import PlanPiece, plan_after_survey, plan_one_pass
+from beam_sketch.sketching.survey import (
+    Needs,
+    Survey,
+    Surveyor,
+    Totals,
+    add_surveys,
+    collect_survey,
+)
 
 
 class _SurveyFn(FoldFn):

@@ -7,9 +7,9 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
-from beam_sketch.readers.reading import Reading, reading_of
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.inputs.reading import Reading, reading_of
 
 
 def _carried(element: Any) -> Iterator[Reading]:

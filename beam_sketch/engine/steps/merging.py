@@ -9,14 +9,21 @@ from typing import Any
 
 import apache_beam as beam
 
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.gather import CombineShards, Gather
 from beam_sketch.engine.monitor import count
-from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE, Ruling, Tally, keep, rule, tally
-from beam_sketch.sampling.plan import PlanPiece, Terms
-from beam_sketch.sampling.reservoir import Reservoir
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sketching.finish import (
+    IDENTICAL_RECORDS_ADVICE,
+    SampleCutoff,
+    Tally,
+    keep,
+    rule,
+    tally,
+)
+from beam_sketch.sketching.plan import PlanPiece, Terms
+from beam_sketch.sketching.reservoir import Reservoir
 
 _LOG = logging.getLogger("beam_sketch")
 
@@ -92,7 +99,9 @@ def _terms_in(piece: PlanPiece) -> Iterator[Terms]:
         yield piece.plan.terms
 
 
-def _rule(_: int, reports: Iterable[Tally | Terms], window: Any = beam.DoFn.WindowParam) -> Ruling:
+def _rule(
+    _: int, reports: Iterable[Tally | Terms], window: Any = beam.DoFn.WindowParam
+) -> SampleCutoff:
     reports = list(reports)
     tallies = [report for report in reports if isinstance(report, Tally)]
     known = [report.terms if isinstance(report, Tally) else report for report in tallies or reports]
@@ -100,17 +109,17 @@ def _rule(_: int, reports: Iterable[Tally | Terms], window: Any = beam.DoFn.Wind
     return rule(terms, tallies, windows.window_key(window))
 
 
-def _stand_in(ruling: Ruling, window: Any = beam.DoFn.WindowParam) -> Iterator[SketchPart]:
-    if not ruling.tallied:
-        yield from _keep(Reservoir(replace(ruling.terms, shards=1)), [ruling], window)
+def _stand_in(cutoff: SampleCutoff, window: Any = beam.DoFn.WindowParam) -> Iterator[SketchPart]:
+    if not cutoff.tallied:
+        yield from _keep(Reservoir(replace(cutoff.terms, shards=1)), [cutoff], window)
 
 
 def _keep(
-    shard: Reservoir, rulings: Iterable[Ruling], window: Any = beam.DoFn.WindowParam
+    shard: Reservoir, cutoffs: Iterable[SampleCutoff], window: Any = beam.DoFn.WindowParam
 ) -> Iterator[SketchPart]:
-    (ruling,) = rulings
+    (cutoff,) = cutoffs
     described = None if windows.window_key(window) is None else windows.describe_window(window)
-    return published(keep(shard, ruling), described)
+    return published(keep(shard, cutoff), described)
 
 
 class FinishSketch(beam.PTransform):
@@ -137,8 +146,8 @@ class FinishSketch(beam.PTransform):
             if_empty = beam.Map(lambda _, terms: terms, self._empty).with_output_types(Any)
             reports.append(reservoirs.pipeline | beam.Impulse() | "IfEmpty" >> if_empty)
         gathered = reports | "Reports" >> beam.Flatten() | Gather(large=True)
-        ruling = gathered | "Rule" >> beam.MapTuple(_rule)
+        cutoff = gathered | "Rule" >> beam.MapTuple(_rule)
 
         # Flattened last: Prism would run a step after the Flatten before its side input is there.
-        kept = shards | "Keep" >> beam.FlatMap(_keep, beam.pvalue.AsIter(ruling))
-        return (kept, ruling | "StandIn" >> beam.FlatMap(_stand_in)) | "Parts" >> beam.Flatten()
+        kept = shards | "Keep" >> beam.FlatMap(_keep, beam.pvalue.AsIter(cutoff))
+        return (kept, cutoff | "StandIn" >> beam.FlatMap(_stand_in)) | "Parts" >> beam.Flatten()

@@ -16,6 +16,7 @@ from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
 
 from beam_sketch.core.blocks import Source
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fragments import Fragment, assembled, fragments
@@ -26,12 +27,11 @@ from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps import element_sizes
 from beam_sketch.engine.steps.merging import MergeReservoirsFn, published
 from beam_sketch.engine.steps.window_plans import PlanAmongEntries
-from beam_sketch.quality.whole_sketch import drawn_sketch
-from beam_sketch.sampling.finish import finish
-from beam_sketch.sampling.plan import join_plan
-from beam_sketch.sampling.reservoir import Reservoir
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sketching.finish import finish
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.plan import join_plan
+from beam_sketch.sketching.reservoir import Reservoir
+from beam_sketch.sketching.whole_sketch import drawn_sketch
 
 # One worker merges a pane, and stores it as one part.
 MAX_PANE_SAMPLES = 1_500_000

@@ -7,12 +7,12 @@ from collections.abc import Iterable, Iterator
 
 import apache_beam as beam
 
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.monitor import count
-from beam_sketch.quality.refinement import cap_advice, refined
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sketching.derived.refinement import cap_advice, refined
+from beam_sketch.sketching.options import SketchOptions
 
 _LOG = logging.getLogger("beam_sketch")
 

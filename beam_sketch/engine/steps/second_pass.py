@@ -15,15 +15,15 @@ from beam_sketch.engine import windows
 from beam_sketch.engine.fold import FoldFn
 from beam_sketch.engine.gather import Gather, as_iterable
 from beam_sketch.engine.monitor import count
-from beam_sketch.sampling.floor import (
+from beam_sketch.sketching.floor import (
     Standing,
     floor_from_standings,
     is_floor_worth_a_pass,
     standing_of,
 )
-from beam_sketch.sampling.plan import Plan, PlanPiece, Terms, join_plan
-from beam_sketch.sampling.reservoir import Reservoir
-from beam_sketch.sampling.sampler import Sampler
+from beam_sketch.sketching.plan import Plan, PlanPiece, Terms, join_plan
+from beam_sketch.sketching.reservoir import Reservoir
+from beam_sketch.sketching.sampler import Sampler
 
 
 def _merged(samplers: list[Sampler]) -> Reservoir:

@@ -21,9 +21,9 @@ from beam_sketch.engine import windows
 from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.steps import element_sizes
 from beam_sketch.engine.steps.stable_input import has_checkpoints, may_be_flink
-from beam_sketch.sampling.plan import Plan, PlanPiece, plan_one_pass
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.store.norms_file import read_norms
+from beam_sketch.inputs.norms_file import read_norms
+from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.plan import Plan, PlanPiece, plan_one_pass
 
 _ROW_BYTES = 16
 

@@ -16,9 +16,9 @@ from beam_sketch.files.stores.ranged_file import RangedFile
 
 # Beam builds a client for every call to these, and reads far past what was asked for.
 _STORES = {
-    "s3": ("s3_store", "S3Store"),
-    "gs": ("gcs_store", "GcsStore"),
-    "hdfs": ("hdfs_store", "HdfsStore"),
+    "s3": ("s3", "S3Store"),
+    "gs": ("gcs", "GcsStore"),
+    "hdfs": ("hdfs", "HdfsStore"),
 }
 _SETTINGS = ("AWS_", "GOOGLE_", "STORAGE_EMULATOR_")
 

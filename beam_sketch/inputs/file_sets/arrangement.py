@@ -10,20 +10,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.core.buffers import to_numpy
 from beam_sketch.core.errors import DataError
-from beam_sketch.readers.file_sets.combination import infer_combination, warn_of_samples_in_tables
-from beam_sketch.readers.file_sets.listing import Listing
-from beam_sketch.readers.file_sets.matrices import (
+from beam_sketch.core.name_lists import NameList
+from beam_sketch.inputs.file_sets.combination import infer_combination, warn_of_samples_in_tables
+from beam_sketch.inputs.file_sets.listing import Listing
+from beam_sketch.inputs.file_sets.matrices import (
     FileMatrix,
     file_matrices,
     sample_names,
     share_ids,
 )
-from beam_sketch.readers.names import AxisNames, NamedRange
+from beam_sketch.inputs.names import AxisNames, NamedRange
+from beam_sketch.inputs.tables.splits import Placement, Split
 from beam_sketch.store.names_file import common_names
-from beam_sketch.tables.buffers import to_numpy
-from beam_sketch.tables.name_lists import NameList
-from beam_sketch.tables.splits import Placement, Split
 
 _AXES = ("rows", "columns")
 

@@ -12,9 +12,9 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.readers.file_sets.listing import Listing
-from beam_sketch.readers.file_sets.matrices import FileMatrix, share_ids
-from beam_sketch.tables.read_options import Combine
+from beam_sketch.inputs.file_sets.listing import Listing
+from beam_sketch.inputs.file_sets.matrices import FileMatrix, share_ids
+from beam_sketch.inputs.tables.read_options import Combine
 
 _SAMPLE = re.compile(
     r"(?<![a-z])(?:(?:gsm|srr|srx|err|s|rep)\d+"

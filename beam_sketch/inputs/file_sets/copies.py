@@ -13,7 +13,7 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import codec_of, open_content, open_raw
-from beam_sketch.readers.file_sets.listing import COMPRESSED, Listing, holds_array, words_of
+from beam_sketch.inputs.file_sets.listing import COMPRESSED, Listing, holds_array, words_of
 
 _BACKUP = re.compile(r"(~|\.(bak|backup|orig|old))$", re.I)
 # As browsers and file managers name a second file.

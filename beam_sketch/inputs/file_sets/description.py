@@ -5,10 +5,10 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 
-from beam_sketch.readers.file_sets.arrangement import Arranged
-from beam_sketch.readers.file_sets.listing import Listing, sketch_folder_of
-from beam_sketch.readers.reading import LISTED_FILES, Reading
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.file_sets.arrangement import Arranged
+from beam_sketch.inputs.file_sets.listing import Listing, sketch_folder_of
+from beam_sketch.inputs.reading import LISTED_FILES, Reading
+from beam_sketch.inputs.tables.splits import Split
 
 
 def describe(arranged: Arranged, listing: Listing) -> Reading:

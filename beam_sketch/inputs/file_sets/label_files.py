@@ -13,17 +13,17 @@ from typing import NamedTuple
 import pyarrow as pa
 
 from beam_sketch.core.errors import DataError
+from beam_sketch.core.name_lists import NameList
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import codec_of, open_content, open_raw
-from beam_sketch.readers.file_sets.listing import (
+from beam_sketch.inputs.file_sets.listing import (
     COMPRESSED,
     Listing,
     files_in,
     holds_array,
     words_of,
 )
-from beam_sketch.readers.patterns import TENX_LABELS, is_data
-from beam_sketch.tables.name_lists import NameList
+from beam_sketch.inputs.file_sets.patterns import TENX_LABELS, is_data
 
 # What the last such word in a file's name says that it lists.
 _KINDS = {

@@ -11,10 +11,10 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
-from beam_sketch.readers.file_sets.label_files import count_lines, fit_labels
-from beam_sketch.readers.file_sets.listing import COMPRESSED, Listing
-from beam_sketch.tables.name_lists import GivenNames, NameList
-from beam_sketch.tables.splits import Split
+from beam_sketch.core.name_lists import GivenNames, NameList
+from beam_sketch.inputs.file_sets.label_files import count_lines, fit_labels
+from beam_sketch.inputs.file_sets.listing import COMPRESSED, Listing
+from beam_sketch.inputs.tables.splits import Split
 
 _DECLARING = ("mtx", "uci", "npz", "npy", "hdf5")
 

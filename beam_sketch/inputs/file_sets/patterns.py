@@ -13,7 +13,7 @@ from typing import Any
 from beam_sketch.core.errors import DataError, MissingFileError
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile, StoredPart, file_at, remote_matches
-from beam_sketch.readers.file_sets.listing import Listing, common_folder, sketch_folder_of
+from beam_sketch.inputs.file_sets.listing import Listing, common_folder, sketch_folder_of
 from beam_sketch.store.manifest import MANIFEST, PART_NAME, read_manifest
 
 TENX_LABELS = re.compile(r"(^|[._-])(barcodes|features|genes)\.tsv(\.gz)?$")

@@ -8,12 +8,12 @@ from dataclasses import replace
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
-from beam_sketch.readers.file_sets import copies
-from beam_sketch.readers.file_sets.label_files import set_labels_aside
-from beam_sketch.readers.file_sets.listing import Listing
-from beam_sketch.readers.file_sets.table_formats import keep_current_files
-from beam_sketch.readers.patterns import is_data, match_patterns
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.file_sets import copies
+from beam_sketch.inputs.file_sets.label_files import set_labels_aside
+from beam_sketch.inputs.file_sets.listing import Listing
+from beam_sketch.inputs.file_sets.patterns import is_data, match_patterns
+from beam_sketch.inputs.file_sets.table_formats import keep_current_files
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 
 def list_input(patterns: Sequence[str], options: ReadOptions) -> Listing:

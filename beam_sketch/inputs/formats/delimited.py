@@ -13,21 +13,21 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core.blocks import MAX_ID, Block, concatenate, is_text
+from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.tables.arrow_entries import AXES, to_block
-from beam_sketch.tables.buffers import from_numpy
-from beam_sketch.tables.column_roles import doubts_without_header
-from beam_sketch.tables.numerals import MISSING, NUMBER, is_number, lengths, matches
-from beam_sketch.tables.partitions import choose_with_partition, is_label, repeated
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.splits import Split
-from beam_sketch.text.header import column
-from beam_sketch.text.layout import sniff_layout
-from beam_sketch.text.plain_cells import Plain
-from beam_sketch.text.text_cells import Records
-from beam_sketch.text.text_table import TOTALS, TextTable
+from beam_sketch.inputs.tables.arrow_entries import AXES, to_block
+from beam_sketch.inputs.tables.column_roles import doubts_without_header
+from beam_sketch.inputs.tables.numerals import MISSING, NUMBER, is_number, lengths, matches
+from beam_sketch.inputs.tables.partitions import choose_with_partition, is_label, repeated
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator
+from beam_sketch.inputs.text.header import column
+from beam_sketch.inputs.text.layout import sniff_layout
+from beam_sketch.inputs.text.plain_cells import Plain
+from beam_sketch.inputs.text.text_cells import Records
+from beam_sketch.inputs.text.text_table import TOTALS, TextTable
 
 # 007 makes its column text, since as an integer it would merge with 7. So do digits past MAX_ID.
 _DIGITS_OF_A_LABEL = "0[0-9]+|[0-9]{20,}|" + "|".join(
@@ -90,14 +90,16 @@ class DelimitedSplit(TextTable):
         columns = [*plain.ids, *map(from_numpy, plain.values.T), None]
         pairs = zip(self.constants, columns, strict=False)
         columns = [stored if cell is None else repeated(cell, count) for cell, stored in pairs]
-        screen = Screen(lambda _: f"the folders of {self.path}", self.options.skip_invalid)
-        return to_block(columns, self.text, screen)
+        validator = RecordValidator(
+            lambda _: f"the folders of {self.path}", self.options.skip_invalid
+        )
+        return to_block(columns, self.text, validator)
 
-    def untidy(self, records: Records, screen: Screen, before: int) -> Block:
+    def untidy(self, records: Records, validator: RecordValidator, before: int) -> Block:
         columns = self._cells(records)
         for axis, ids in zip(AXES, columns, strict=False):
-            screen.reject(lengths(ids) == 0, lambda _, axis=axis: f"the {axis} id is missing.")  # type: ignore[misc]
-        return to_block(columns, self.text, screen, self.decimal)
+            validator.reject(lengths(ids) == 0, lambda _, axis=axis: f"the {axis} id is missing.")  # type: ignore[misc]
+        return to_block(columns, self.text, validator, self.decimal)
 
     @classmethod
     def settle_file(cls, splits: Any) -> Any:

@@ -12,18 +12,22 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core.blocks import Block
+from beam_sketch.core.name_lists import GivenNames, NameList
 from beam_sketch.files.identity import InputFile
-from beam_sketch.tables.dense_entries import choose_features, describe_features, table_entries
-from beam_sketch.tables.name_lists import GivenNames, NameList
-from beam_sketch.tables.numerals import is_missing, is_number, parse_floats
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.splits import Split
-from beam_sketch.text.header import column
-from beam_sketch.text.layout import sniff_layout
-from beam_sketch.text.plain_cells import Plain
-from beam_sketch.text.text_cells import Records
-from beam_sketch.text.text_table import TOTALS, TextTable
+from beam_sketch.inputs.tables.dense_entries import (
+    choose_features,
+    describe_features,
+    table_entries,
+)
+from beam_sketch.inputs.tables.numerals import is_missing, is_number, parse_floats
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator
+from beam_sketch.inputs.text.header import column
+from beam_sketch.inputs.text.layout import sniff_layout
+from beam_sketch.inputs.text.plain_cells import Plain
+from beam_sketch.inputs.text.text_cells import Records
+from beam_sketch.inputs.text.text_table import TOTALS, TextTable
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,17 +44,19 @@ class DenseText(TextTable):
         observation, feature = np.divmod(filled, len(self.values))
         return Block(feature, before + observation, plain.values.ravel()[filled])
 
-    def untidy(self, records: Records, screen: Screen, before: int) -> Block:
+    def untidy(self, records: Records, validator: RecordValidator, before: int) -> Block:
         """A misshapen line is dropped whole, and of any other line the bad cells."""
         assert self.roles is not None
-        dropped, width = screen.dropped(), len(self.values)
+        dropped, width = validator.dropped(), len(self.values)
         kept = np.ones(len(records), bool) if dropped is None else ~dropped
         cells, numbers = records.where(kept).column(*self.values), np.flatnonzero(kept)
         block = table_entries(
             parse_floats(cells, self.decimal),
             self.roles,
             0,
-            Screen(lambda at: screen.place(numbers[at // width]), screen.skip_invalid),
+            RecordValidator(
+                lambda at: validator.place(numbers[at // width]), validator.skip_invalid
+            ),
             lambda observation, feature: cells[observation * width + feature].as_py(),
         )
         skipped = block.skipped + len(records) - len(numbers)

@@ -9,7 +9,7 @@ import re
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import codec_of, open_content, open_raw
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 _MAGIC = {
     b"PAR1": "parquet",
@@ -79,7 +79,7 @@ def _refuse_foreign(file: InputFile, start: bytes) -> None:
 
 
 def _text_format(file: InputFile, options: ReadOptions, by_name: str | None) -> str:
-    from beam_sketch.text.lines import head_lines
+    from beam_sketch.inputs.text.lines import head_lines
 
     filled = filter(None, (line.text.strip() for line in head_lines(file, options)))
     first = next(filled, "")

@@ -12,11 +12,11 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen, shown
-from beam_sketch.tables.splits import Split
-from beam_sketch.text.counted import CountedSplit, declared_sizes
-from beam_sketch.text.lines import Line, head_lines
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator, shown
+from beam_sketch.inputs.text.counted import CountedSplit, declared_sizes
+from beam_sketch.inputs.text.lines import Line, head_lines
 
 # The factor by which an entry appears again across the diagonal.
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
@@ -46,7 +46,7 @@ class ArraySplit(CoordinateSplit):
     """Values alone, column after column: of the lower triangle if there is a symmetry."""
 
     def coordinates(
-        self, columns: Sequence[pa.Array], screen: Screen, before: int
+        self, columns: Sequence[pa.Array], validator: RecordValidator, before: int
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         position = np.arange(before, before + len(columns[0]))
         if not self.mirror:

@@ -16,10 +16,10 @@ from beam_sketch.core.blocks import MAX_ID, Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import codec_of, open_content, open_raw
-from beam_sketch.tables import splits
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator
 
 _HEADER_READERS = {1: npy_format.read_array_header_1_0, 2: npy_format.read_array_header_2_0}
 
@@ -78,7 +78,7 @@ class ArrayStream:
         )
 
     def nonzeros(self, start: int, stop: int) -> Iterator[Block]:
-        """The unscreened entries of a 2-D array, whose stream stands at the element `start`."""
+        """The unvalidated entries of a 2-D array, whose stream stands at the element `start`."""
         for first in range(start, stop, splits.BATCH_ENTRIES):
             values = self.take(min(splits.BATCH_ENTRIES, stop - first))
             filled = np.flatnonzero(values)
@@ -88,23 +88,25 @@ class ArrayStream:
 
 
 def as_floats(values: NDArray) -> NDArray[np.float64]:
-    # A long double that overflows becomes infinite, which `screened` refuses.
+    # A long double that overflows becomes infinite, which `validated` refuses.
     with np.errstate(over="ignore"):
         return values.astype(np.float64, copy=False)
 
 
-def screened(block: Block, split: Split) -> Block:
+def validated(block: Block, split: Split) -> Block:
     """The entries that are finite and lie within the split's shape."""
     row, col, value = block.row, block.col, block.value
-    screen = Screen(
+    validator = RecordValidator(
         lambda at: f"{split.path}, entry [{row[at]}, {col[at]}]", split.options.skip_invalid
     )
-    screen.reject(
+    validator.reject(
         (row < 0) | (row >= split.shape[0]) | (col < 0) | (col >= split.shape[1]),
         lambda _: f"the index is outside the declared shape {split.shape}.",
     )
-    screen.reject(~np.isfinite(value), lambda at: f"the value {value[at]} is not a finite number.")
-    return screen.passed(block)
+    validator.reject(
+        ~np.isfinite(value), lambda at: f"the value {value[at]} is not a finite number."
+    )
+    return validator.passed(block)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -120,7 +122,7 @@ class NpySplit(Split):
             if self.start:
                 stream.seek(stream.tell() + self.start * array.dtype.itemsize)
             for block in array.nonzeros(self.start, self.stop):
-                yield screened(block, self)
+                yield validated(block, self)
             if self.stop == array.size and stream.read(1):
                 raise array.surplus()
 

@@ -16,11 +16,11 @@ from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import open_raw
-from beam_sketch.readers.npy import ArrayStream, as_floats, screened
-from beam_sketch.tables import splits
-from beam_sketch.tables.pointers import checked_ends, major_ids
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.formats.npy import ArrayStream, as_floats, validated
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.pointers import checked_ends, major_ids
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
 
 
 class _Archive:
@@ -140,7 +140,7 @@ class NpzSplit(Split):
     def read(self, spare_axis: int | None) -> Iterator[Block]:
         with _opened(self.file) as archive:
             for block in _LAYOUTS[self.layout](archive, self):
-                yield screened(block, self)
+                yield validated(block, self)
 
 
 def _layout_and_shape(archive: _Archive) -> tuple[str, tuple[int, ...]]:

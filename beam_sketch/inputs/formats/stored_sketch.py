@@ -11,14 +11,14 @@ import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet.row_groups import bounded_batches
+from beam_sketch.inputs.formats.parquet.row_groups import bounded_batches
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.arrow_entries import check_types, to_block
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator
 from beam_sketch.store.manifest import read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
-from beam_sketch.tables import splits
-from beam_sketch.tables.arrow_entries import check_types, to_block
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.splits import Split
 
 _COLUMNS = ["row", "col", "value"]
 
@@ -35,8 +35,8 @@ class PartSplit(Split):
         reader = _verified(self.file)
         groups = range(reader.num_row_groups)
         for batch in bounded_batches(reader, groups, _COLUMNS, splits.BATCH_ENTRIES):
-            screen = Screen(lambda _: self.path, self.options.skip_invalid)
-            yield to_block([batch.column(name) for name in _COLUMNS], self.text, screen)
+            validator = RecordValidator(lambda _: self.path, self.options.skip_invalid)
+            yield to_block([batch.column(name) for name in _COLUMNS], self.text, validator)
 
 
 def split_part(file: InputFile, options: ReadOptions) -> list[Split]:

@@ -11,17 +11,17 @@ import numpy as np
 import pyarrow.compute as pc
 
 from beam_sketch.core.blocks import Block
+from beam_sketch.core.buffers import from_numpy, to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.tables import splits
-from beam_sketch.tables.arrow_entries import read_ids, read_values
-from beam_sketch.tables.buffers import from_numpy, to_numpy
-from beam_sketch.tables.numerals import SIGN, matches, unsigned
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen, shown
-from beam_sketch.tables.splits import Split
-from beam_sketch.text.lines import Chunk, Line, LineSplit, head_lines
-from beam_sketch.text.text_cells import Records, count_uncommented, uncommented
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.arrow_entries import read_ids, read_values
+from beam_sketch.inputs.tables.numerals import SIGN, matches, unsigned
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator, shown
+from beam_sketch.inputs.text.lines import Chunk, Line, LineSplit, head_lines
+from beam_sketch.inputs.text.text_cells import Records, count_uncommented, uncommented
 
 _LABEL = SIGN + unsigned(".")
 _LABELS = f"{_LABEL}(?:,{_LABEL})*,?"
@@ -80,25 +80,25 @@ class SvmlightSplit(LineSplit):
         pairs = records.cells.take(from_numpy(cells))
         if (query := to_numpy(pc.starts_with(pairs, "qid:"))).any():
             pairs, record = pairs.filter(from_numpy(~query)), record[~query]
-        screen = Screen(
+        validator = RecordValidator(
             lambda at: f"{self.path}, line {records.line[record[at]]}", self.options.skip_invalid
         )
         halves = pc.split_pattern(pairs, ":", max_splits=1)
         bounds = to_numpy(halves.offsets)
-        screen.reject(
+        validator.reject(
             np.diff(bounds) != 2,
             lambda at: f"{shown(pairs[at].as_py())} is neither a numeric label nor feature:value.",
             # A line without any pair is no observation, and would still take a number.
             stray=bool(np.isin(record, record[np.diff(bounds) == 2]).all()),
         )
-        row = read_ids(halves.values.take(from_numpy(bounds[:-1])), "feature", screen)
-        value = read_values(halves.values.take(from_numpy(bounds[1:] - 1)), screen)
+        row = read_ids(halves.values.take(from_numpy(bounds[:-1])), "feature", validator)
+        value = read_values(halves.values.take(from_numpy(bounds[1:] - 1)), validator)
         if self.shape[0]:
             outside = f"is past the {self.shape[0]:,} that the first line declares."
-            screen.reject(
+            validator.reject(
                 row > self.shape[0], lambda at: f"feature {row[at]} {outside}", stray=False
             )
-        return screen.passed(Block(row, first_col + record, value))
+        return validator.passed(Block(row, first_col + record, value))
 
 
 def split_svmlight(file: InputFile, options: ReadOptions) -> list[Split]:

@@ -4,10 +4,10 @@ import itertools
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.splits import Split
-from beam_sketch.text.counted import CountedSplit, declared_sizes
-from beam_sketch.text.lines import head_lines
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.text.counted import CountedSplit, declared_sizes
+from beam_sketch.inputs.text.lines import head_lines
 
 
 def split_uci(file: InputFile, options: ReadOptions) -> list[Split]:

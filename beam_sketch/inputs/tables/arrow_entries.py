@@ -11,24 +11,23 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, is_text
+from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
+from beam_sketch.core.buffers import (
+    TEXT_TYPES,
+    decoded_type,
+    from_numpy,
+    is_text_type,
+    nulls,
+    to_numpy,
+)
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
-from beam_sketch.tables.buffers import from_numpy, nulls, to_numpy
-from beam_sketch.tables.column_roles import choose_roles
-from beam_sketch.tables.screen import Screen, shown
+from beam_sketch.inputs.tables.column_roles import choose_roles
+from beam_sketch.inputs.tables.validator import RecordValidator, shown
 
 AXES = ("row", "column")
 
 _LONGEST_NUMERAL = 1000
-_TEXT_TYPES = (
-    pa.string(),
-    pa.large_string(),
-    pa.string_view(),
-    pa.binary(),
-    pa.large_binary(),
-    pa.binary_view(),
-)
 
 
 @contextlib.contextmanager
@@ -60,26 +59,14 @@ def blocks_from_arrow(
     for batch in data.to_batches() if isinstance(data, pa.Table) else [data]:
         for start in range(0, batch.num_rows, BLOCK_ENTRIES):
             piece = batch.slice(start, BLOCK_ENTRIES)
-            screen = Screen(lambda at, done=done: f"{where}, index {done + at}", None)  # type: ignore[misc]
-            yield to_block(piece.columns, text, screen)
+            validator = RecordValidator(lambda at, done=done: f"{where}, index {done + at}", None)  # type: ignore[misc]
+            yield to_block(piece.columns, text, validator)
             done += piece.num_rows
-
-
-def ids_to_arrow(ids: Any) -> pa.Array:
-    return Labels.of(ids).to_arrow() if is_text(ids) else from_numpy(ids)
-
-
-def _decoded_type(kind: pa.DataType) -> pa.DataType:
-    return kind.value_type if pa.types.is_dictionary(kind) else kind
-
-
-def is_text_type(kind: pa.DataType) -> bool:
-    return _decoded_type(kind) in _TEXT_TYPES
 
 
 def is_number_type(kind: pa.DataType) -> bool:
     tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_boolean)
-    return any(test(_decoded_type(kind)) for test in (*tests, pa.types.is_null))
+    return any(test(decoded_type(kind)) for test in (*tests, pa.types.is_null))
 
 
 def check_types(fields: Sequence[pa.Field], where: str) -> tuple[bool, bool]:
@@ -96,7 +83,7 @@ def check_types(fields: Sequence[pa.Field], where: str) -> tuple[bool, bool]:
 def to_block(
     columns: Sequence[pa.Array | NDArray],
     text: tuple[bool, bool],
-    screen: Screen,
+    validator: RecordValidator,
     decimal: str | None = None,
 ) -> Block:
     """The valid entries of row, column and (optionally) value arrays.
@@ -108,13 +95,15 @@ def to_block(
         if isinstance(column, np.ndarray | Labels):
             ids.append(column)
         elif text[axis] and (is_text_type(column.type) or pa.types.is_integer(column.type)):
-            ids.append(read_labels(column, AXES[axis], screen))
+            ids.append(read_labels(column, AXES[axis], validator))
         else:
-            has_options = screen.skip_invalid is not None
+            has_options = validator.skip_invalid is not None
             hint = " If the ids are labels, pass --ids text." if has_options else ""
-            ids.append(read_ids(column, AXES[axis], screen, decimal, hint))
-    value = read_values(columns[2], screen, decimal) if len(columns) > 2 else np.ones(len(ids[0]))
-    return screen.passed(Block(ids[0], ids[1], value))
+            ids.append(read_ids(column, AXES[axis], validator, decimal, hint))
+    value = (
+        read_values(columns[2], validator, decimal) if len(columns) > 2 else np.ones(len(ids[0]))
+    )
+    return validator.passed(Block(ids[0], ids[1], value))
 
 
 def _without_long_text(cells: pa.Array) -> pa.Array:
@@ -133,8 +122,8 @@ def _decoded(array: pa.Array) -> pa.Array:
     if pa.types.is_null(array.type):
         return array.cast(pa.int64())
     # Arrow's own cast of a decimal to a float is not always the nearest float.
-    if array.type in _TEXT_TYPES[1:] or pa.types.is_decimal(array.type):
-        return array.cast(pa.binary() if array.type in _TEXT_TYPES[3:] else pa.string()).view(
+    if array.type in TEXT_TYPES[1:] or pa.types.is_decimal(array.type):
+        return array.cast(pa.binary() if array.type in TEXT_TYPES[3:] else pa.string()).view(
             pa.string()
         )
     return array
@@ -144,14 +133,16 @@ def to_floats(array: pa.Array, decimal: str | None = None) -> NDArray[np.float64
     """Any column of numbers or numerals, with NaN for a null and for what is no number."""
     array = _decoded(array)
     if array.type == pa.string():
-        from beam_sketch.tables.numerals import parse_floats
+        from beam_sketch.inputs.tables.numerals import parse_floats
 
         return parse_floats(array, decimal)
     values = to_numpy(array).astype(np.float64, copy=False)
     return np.where(nulls(array), np.nan, values) if array.null_count else values
 
 
-def read_values(array: pa.Array, screen: Screen, decimal: str | None = None) -> NDArray[np.float64]:
+def read_values(
+    array: pa.Array, validator: RecordValidator, decimal: str | None = None
+) -> NDArray[np.float64]:
     values = to_floats(array, decimal)
 
     def cause(at: int) -> str:
@@ -161,22 +152,26 @@ def read_values(array: pa.Array, screen: Screen, decimal: str | None = None) -> 
         return f"the value {shown(cell)} is not a finite number."
 
     if not (finite := np.isfinite(values)).all():
-        screen.reject(~finite, cause)
+        validator.reject(~finite, cause)
     return values
 
 
 def read_ids(
-    array: pa.Array, axis: str, screen: Screen, decimal: str | None = None, hint: str = ""
+    array: pa.Array,
+    axis: str,
+    validator: RecordValidator,
+    decimal: str | None = None,
+    hint: str = "",
 ) -> NDArray[np.int64]:
     """Integer ids from 0. `hint` ends the message about any that is present but wrong."""
     exact = pa.types.is_decimal(array.type)
     array = _decoded(array)
     if array.null_count:
-        screen.reject(nulls(array), lambda _: f"the {axis} id is missing (null).")
+        validator.reject(nulls(array), lambda _: f"the {axis} id is missing (null).")
     if array.type == pa.string():
         import pyarrow.compute as pc
 
-        from beam_sketch.tables.numerals import parse_ids
+        from beam_sketch.inputs.tables.numerals import parse_ids
 
         cells = pc.replace_substring_regex(array, r"\.0*$", "") if exact else array
         ids = parse_ids(cells, decimal)
@@ -189,12 +184,12 @@ def read_ids(
         # An unsigned id past 2^63 - 1 turns negative here.
         ids = numbers.astype(np.int64, copy=False)
     if len(ids) and ids.min() < 0:
-        screen.reject(ids < 0, lambda at: _why_no_id(array[at].as_py(), axis, hint))
+        validator.reject(ids < 0, lambda at: _why_no_id(array[at].as_py(), axis, hint))
     return ids
 
 
 def _why_no_id(cell: str | float, axis: str, hint: str) -> str:
-    from beam_sketch.tables.numerals import why_no_id
+    from beam_sketch.inputs.tables.numerals import why_no_id
 
     if cell == "":
         return f"the {axis} id is missing."
@@ -213,7 +208,7 @@ def _why_no_id(cell: str | float, axis: str, hint: str) -> str:
     return f"the {axis} id {shown(cell)} {cause}.{hint}"
 
 
-def read_labels(array: pa.Array, axis: str, screen: Screen) -> Labels:
+def read_labels(array: pa.Array, axis: str, validator: RecordValidator) -> Labels:
     """Text ids, in the array's own buffers. A dictionary's are never spelled out in full."""
     words, codes = array, None
     if pa.types.is_dictionary(array.type):
@@ -223,22 +218,22 @@ def read_labels(array: pa.Array, axis: str, screen: Screen) -> Labels:
         if codes is not None:
             codes = np.where(missing, 0, codes)
             missing = missing | nulls(words)[codes] if len(words) else missing
-        screen.reject(missing, lambda _: f"the {axis} id is missing (null).")
+        validator.reject(missing, lambda _: f"the {axis} id is missing (null).")
     if words.type not in (pa.string(), pa.large_string()):
         words = _decoded(words).cast(pa.string())
-    if words.null_count or not len(words):  # a word stands in until the screen drops the record
+    if words.null_count or not len(words):  # a word stands in until the validator drops the record
         words = words.fill_null("") if codes is None or len(words) else pa.array([""])
     labels = Labels(words, codes)
     if not is_utf8(labels):
         used, codes = (None, None) if codes is None else np.unique(codes, return_inverse=True)
         if used is None or not is_utf8(labels := Labels(words.take(used), codes)):
             raise DataError(
-                f"{screen.place(0)} or later: a {axis} id is not UTF-8 text. "
+                f"{validator.place(0)} or later: a {axis} id is not UTF-8 text. "
                 "Store binary ids as strings, for example in hexadecimal."
             )
     if codes is not None and len(codes) and not 0 <= codes.min() <= codes.max() < len(labels.words):
         raise DataError(
-            f"{screen.place(0)} or later: the dictionary of {axis} ids is damaged. "
+            f"{validator.place(0)} or later: the dictionary of {axis} ids is damaged. "
             "Copy or write the data again."
         )
     return labels

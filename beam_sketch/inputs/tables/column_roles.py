@@ -8,7 +8,7 @@ from itertools import chain
 from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.column_names import (
+from beam_sketch.inputs.tables.column_names import (
     COL,
     ENTITY,
     QUANTITY,

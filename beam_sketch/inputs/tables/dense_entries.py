@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.column_names import (
+from beam_sketch.inputs.tables.column_names import (
     Sample,
     find_columns,
     is_id_name,
@@ -23,8 +23,8 @@ from beam_sketch.tables.column_names import (
     plain,
     whole_numbers,
 )
-from beam_sketch.tables.column_roles import Roles
-from beam_sketch.tables.screen import Screen, shown
+from beam_sketch.inputs.tables.column_roles import Roles
+from beam_sketch.inputs.tables.validator import RecordValidator, shown
 
 _FEATURE_COUNTS = ("Geneid", "Chr", "Start", "End", "Strand", "Length")
 _PLACE = re.compile("(chrom|tx)?(start|end|stop)|(gene|effective|eff)?length|pos|position|width")
@@ -166,10 +166,10 @@ def table_entries(
     values: NDArray[np.float64],
     roles: Roles,
     first_col: int,
-    screen: Screen,
+    validator: RecordValidator,
     cell: Callable[[int, int], object],
 ) -> Block:
-    """The non-zeros of a table of observations. `screen` speaks of the cells in C order."""
+    """The non-zeros of a table of observations. `validator` speaks of the cells in C order."""
     positions, names = roles
     flat = values.ravel()
 
@@ -183,14 +183,14 @@ def table_entries(
         return f"the column {name} {problem}. --columns chooses the columns to read."
 
     if (bad := ~np.isfinite(flat)).any():
-        from beam_sketch.tables.numerals import is_missing
+        from beam_sketch.inputs.tables.numerals import is_missing
 
         # A line of words is a header or a note. To drop its cells would leave an observation.
         lines = np.flatnonzero(bad.reshape(-1, len(positions)).all(axis=1))[:100]
         words = [cell(int(line), 0) for line in lines if len(positions) > 1]
         is_stray = not any(isinstance(one, str) and one and not is_missing(one) for one in words)
-        screen.reject(bad, cause, stray=is_stray)
+        validator.reject(bad, cause, stray=is_stray)
     # Zeros are never rejected, so only the cells that are kept need coordinates.
     filled = np.flatnonzero(flat)
     observation, feature = np.divmod(filled, len(positions))
-    return screen.narrowed(filled).passed(Block(feature, first_col + observation, flat[filled]))
+    return validator.narrowed(filled).passed(Block(feature, first_col + observation, flat[filled]))

@@ -10,8 +10,8 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.column_names import listing, names_amounts, names_things
-from beam_sketch.tables.column_roles import are_familiar, is_axis_name
+from beam_sketch.inputs.tables.column_names import listing, names_amounts, names_things
+from beam_sketch.inputs.tables.column_roles import are_familiar, is_axis_name
 
 # Past this, columns named like `user` and `item` are more likely words that were counted.
 _WIDEST_LOG = 12

@@ -12,10 +12,10 @@ import pyarrow as pa
 from beam_sketch.core.blocks import BLOCK_ENTRIES, MAX_ID, Block, Source, mixed_ids_error
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.labels import Labels
-from beam_sketch.tables.arrow_entries import advice_for_programs, blocks_from_arrow
-from beam_sketch.tables.column_roles import are_familiar, choose_roles
-from beam_sketch.tables.frames import is_frame, read_frame
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.arrow_entries import advice_for_programs, blocks_from_arrow
+from beam_sketch.inputs.tables.column_roles import are_familiar, choose_roles
+from beam_sketch.inputs.tables.frames import is_frame, read_frame
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 FIELDS = ("row", "col", "value")
 Columns = tuple[str, ...] | None

@@ -12,7 +12,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import MAX_ID
-from beam_sketch.tables.buffers import from_numpy, nulls, strings, to_numpy
+from beam_sketch.core.buffers import from_numpy, nulls, strings, to_numpy
 
 # The patterns in this package suit both Python's `re` and Arrow's RE2.
 SIGN = "[-+−]?"

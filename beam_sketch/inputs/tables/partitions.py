@@ -13,11 +13,11 @@ import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core.blocks import MAX_ID
+from beam_sketch.core.buffers import from_numpy, strings
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.buffers import from_numpy, strings
-from beam_sketch.tables.column_names import Sample, listing, names_amounts, names_times
-from beam_sketch.tables.column_roles import Roles, choose_roles, is_axis_name
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.column_names import Sample, listing, names_amounts, names_times
+from beam_sketch.inputs.tables.column_roles import Roles, choose_roles, is_axis_name
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 _NULL = "__HIVE_DEFAULT_PARTITION__"
 # Keys that cut a table into pieces, and are seldom one of its ids.

@@ -12,9 +12,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, is_text
+from beam_sketch.core.buffers import labels_of
 from beam_sketch.core.labels import Labels
 from beam_sketch.files.scratch import Scratch, Stored, current_scratch
-from beam_sketch.tables.buffers import labels_of
 
 # The index takes memory for each split, so tiny ones stay out of it.
 LEAST_BYTES = 1 << 15

@@ -12,15 +12,15 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, Source, is_text
 from beam_sketch.core.errors import DataError
+from beam_sketch.core.name_lists import NameList
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import read_ahead
-from beam_sketch.tables.arrow_entries import labels_of_integers
-from beam_sketch.tables.column_roles import Roles
-from beam_sketch.tables.name_lists import NameList
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.arrow_entries import labels_of_integers
+from beam_sketch.inputs.tables.column_roles import Roles
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 if TYPE_CHECKING:
-    from beam_sketch.readers.reading import Reading
+    from beam_sketch.inputs.reading import Reading
 
 # How much one split covers: bytes of a text or .npy file, or records of a Parquet file.
 SPLIT_BYTES = 32 << 20

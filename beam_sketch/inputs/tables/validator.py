@@ -25,7 +25,7 @@ def reporting_rejects(report: Callable[[str, str], None]) -> Iterator[None]:
         _rejects.reset(token)
 
 
-class Screen:
+class RecordValidator:
     """Collects the faults in one batch of records, so that the earliest is the one reported.
 
     Args:
@@ -50,10 +50,10 @@ class Screen:
             self._faults.append((bad, cause))
             self._advises &= stray and not (len(bad) > 1 and bad.all())
 
-    def narrowed(self, indices: NDArray[np.intp]) -> Screen:
-        """A screen for the records at these indices, which must include every bad one."""
+    def narrowed(self, indices: NDArray[np.intp]) -> RecordValidator:
+        """A validator for the records at these indices, which must include every bad one."""
         self.check()
-        narrow = Screen(lambda at: self.place(indices[at]), self.skip_invalid)
+        narrow = RecordValidator(lambda at: self.place(indices[at]), self.skip_invalid)
         for bad, cause in self._faults:
             narrow.reject(bad[indices], lambda at, cause=cause: cause(indices[at]))  # type: ignore[misc]
         return narrow

@@ -12,13 +12,13 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import MAX_ID, Block
+from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.arrow_entries import AXES, read_ids, read_values
-from beam_sketch.tables.buffers import from_numpy
-from beam_sketch.tables.screen import Screen, shown
-from beam_sketch.text.lines import Chunk, Line, LineSplit
-from beam_sketch.text.plain_cells import column_plan, parse_plain
-from beam_sketch.text.text_cells import SPACES, count_uncommented, uncommented
+from beam_sketch.inputs.tables.arrow_entries import AXES, read_ids, read_values
+from beam_sketch.inputs.tables.validator import RecordValidator, shown
+from beam_sketch.inputs.text.lines import Chunk, Line, LineSplit
+from beam_sketch.inputs.text.plain_cells import column_plan, parse_plain
+from beam_sketch.inputs.text.text_cells import SPACES, count_uncommented, uncommented
 
 
 def declared_sizes(path: str, line: Line, meanings: Sequence[str]) -> list[int]:
@@ -92,45 +92,49 @@ class CountedSplit(LineSplit):
     def parse(self) -> Iterator[Block]:
         done, last_line = self.first_record, self.first_line - 1
         for chunk in self.chunks():
-            columns, screen = self._columns(chunk)
+            columns, validator = self._columns(chunk)
             count = len(columns[0])
             if done + count > self.declared:
                 self._refuse_surplus()
-            row, col = self.coordinates(columns, screen, done)
-            value = read_values(columns[-1], screen) if self.has_values else np.ones(count)
-            yield from self.entries(screen.passed(Block(row, col, value)))
+            row, col = self.coordinates(columns, validator, done)
+            value = read_values(columns[-1], validator) if self.has_values else np.ones(count)
+            yield from self.entries(validator.passed(Block(row, col, value)))
             done += count
             last_line += chunk.lines
         if self.stop is None:
             self._check_complete(done, last_line)
 
-    def _columns(self, chunk: Chunk) -> tuple[list[pa.Array], Screen]:
+    def _columns(self, chunk: Chunk) -> tuple[list[pa.Array], RecordValidator]:
         ids, width = range(len(self.axes)), len(self.axes) + self.has_values
         plan = column_plan(ids, (False, False), range(len(ids), width), width, width)
         if (plain := parse_plain(chunk, SPACES, plan, ".")) and len(plain.values) == chunk.lines:
-            return list(map(from_numpy, [*plain.ids[: len(ids)], *plain.values.T])), Screen(
+            return list(
+                map(from_numpy, [*plain.ids[: len(ids)], *plain.values.T])
+            ), RecordValidator(
                 lambda at: f"{self.path}, line {chunk.first_line + at}", self.options.skip_invalid
             )
         records = uncommented(chunk)
-        screen = records.screen(chunk, self, records.width == width, width)
-        return [records.column(position) for position in range(width)], screen
+        validator = records.validator(chunk, self, records.width == width, width)
+        return [records.column(position) for position in range(width)], validator
 
     def coordinates(
-        self, columns: Sequence[pa.Array], screen: Screen, before: int
+        self, columns: Sequence[pa.Array], validator: RecordValidator, before: int
     ) -> tuple[NDArray[np.int64], NDArray[np.int64]]:
         """The row and column ids, from 0, of records that follow `before` others in the file."""
         ids = {
-            axis: self._indices(column, axis, screen)
+            axis: self._indices(column, axis, validator)
             for axis, column in zip(self.axes, columns, strict=False)
         }
         return ids[0], ids[1] if 1 in ids else np.zeros_like(ids[0])
 
-    def _indices(self, column: pa.Array, axis: int, screen: Screen) -> NDArray[np.int64]:
-        ids = read_ids(column, AXES[axis], screen, ".") - 1
+    def _indices(
+        self, column: pa.Array, axis: int, validator: RecordValidator
+    ) -> NDArray[np.int64]:
+        ids = read_ids(column, AXES[axis], validator, ".") - 1
         length = self.shape[axis]
         # As unsigned numbers, negative ones are too large as well.
         if len(ids) and int(ids.view(np.uint64).max()) >= length:
-            screen.reject(
+            validator.reject(
                 (ids < 0) | (ids >= length),
                 lambda at: (
                     f"the {AXES[axis]} index {ids[at] + 1} is outside the declared shape: "

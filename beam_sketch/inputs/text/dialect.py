@@ -6,8 +6,8 @@ import re
 from dataclasses import dataclass
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.numerals import occurs
-from beam_sketch.tables.read_options import Quoting
+from beam_sketch.inputs.tables.numerals import occurs
+from beam_sketch.inputs.tables.read_options import Quoting
 
 MAX_COLUMNS = 1 << 20
 # No UTF-8 holds these bytes.

@@ -6,13 +6,13 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.column_names import is_id_name, names_things, whole_numbers
-from beam_sketch.tables.column_roles import are_familiar
-from beam_sketch.tables.numerals import is_missing, is_number
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import shown
-from beam_sketch.text.dialect import Dialect
-from beam_sketch.text.lines import Line
+from beam_sketch.inputs.tables.column_names import is_id_name, names_things, whole_numbers
+from beam_sketch.inputs.tables.column_roles import are_familiar
+from beam_sketch.inputs.tables.numerals import is_missing, is_number
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.validator import shown
+from beam_sketch.inputs.text.dialect import Dialect
+from beam_sketch.inputs.text.lines import Line
 
 
 class Row(NamedTuple):

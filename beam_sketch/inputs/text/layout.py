@@ -9,11 +9,11 @@ from typing import NamedTuple
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.text import preambles
-from beam_sketch.text.dialect import MAX_COLUMNS, Dialect
-from beam_sketch.text.header import Head, Row, column
-from beam_sketch.text.lines import Line, head_lines
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.text import preambles
+from beam_sketch.inputs.text.dialect import MAX_COLUMNS, Dialect
+from beam_sketch.inputs.text.header import Head, Row, column
+from beam_sketch.inputs.text.lines import Line, head_lines
 
 _SAMPLE_LINES = 50
 _SAMPLE_BYTES = 1 << 18

@@ -19,11 +19,11 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.core.kernels import kernel
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import codec_of, open_content, open_raw, read_ahead
-from beam_sketch.tables import splits
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import shown
-from beam_sketch.tables.spill import replayed
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.spill import replayed
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import shown
 
 # With smaller chunks, threads wait on each other for the interpreter's lock.
 CHUNK_BYTES = 1 << 21

@@ -14,10 +14,10 @@ import pyarrow.compute as pc
 from numpy import uint64 as u64
 from numpy.typing import NDArray
 
+from beam_sketch.core.buffers import labels_of
 from beam_sketch.core.kernels import kernel
-from beam_sketch.tables.buffers import labels_of
-from beam_sketch.text.dialect import Dialect
-from beam_sketch.text.lines import Chunk
+from beam_sketch.inputs.text.dialect import Dialect
+from beam_sketch.inputs.text.lines import Chunk
 
 # What a column holds.
 IGNORED, EMPTY, INTEGER, LABEL, VALUE = range(5)

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.tables.column_names import names_things, whole_numbers
-from beam_sketch.tables.numerals import is_number
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import shown
-from beam_sketch.text.dialect import Dialect
-from beam_sketch.text.header import Row, column
-from beam_sketch.text.lines import Line, head_lines
+from beam_sketch.inputs.tables.column_names import names_things, whole_numbers
+from beam_sketch.inputs.tables.numerals import is_number
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.validator import shown
+from beam_sketch.inputs.text.dialect import Dialect
+from beam_sketch.inputs.text.header import Row, column
+from beam_sketch.inputs.text.lines import Line, head_lines
 
 # A line near the top that gives a format away, the last line above its table, and further flags.
 _PREAMBLES = {

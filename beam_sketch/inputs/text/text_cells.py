@@ -10,14 +10,14 @@ import pyarrow.compute as pc
 import pyarrow.csv
 from numpy.typing import NDArray
 
+from beam_sketch.core.buffers import from_numpy, strings, to_numpy
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.buffers import from_numpy, strings, to_numpy
-from beam_sketch.tables.numerals import NUMBER, lengths, matches, occurs
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.splits import Split
-from beam_sketch.text.dialect import CELL_END, RECORD_END, Dialect
-from beam_sketch.text.lines import Chunk
-from beam_sketch.text.preambles import RAGGED, is_ragged
+from beam_sketch.inputs.tables.numerals import NUMBER, lengths, matches, occurs
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator
+from beam_sketch.inputs.text.dialect import CELL_END, RECORD_END, Dialect
+from beam_sketch.inputs.text.lines import Chunk
+from beam_sketch.inputs.text.preambles import RAGGED, is_ragged
 
 SPACES = Dialect(" ", "none")
 # White space but for the line feed, which within quotes is part of the cell.
@@ -62,17 +62,19 @@ class Records:
         before = np.concatenate([[0], np.cumsum(lengths(self.cells) > 0)])
         return before[self.first + self.width] - before[self.first + np.minimum(start, self.width)]
 
-    def screen(self, chunk: Chunk, split: Split, fits: NDArray[np.bool_], width: int) -> Screen:
+    def validator(
+        self, chunk: Chunk, split: Split, fits: NDArray[np.bool_], width: int
+    ) -> RecordValidator:
         """One that has rejected the records which do not fit."""
-        screen = Screen(
+        validator = RecordValidator(
             lambda at: f"{split.path}, line {self.line[at]}", split.options.skip_invalid
         )
         if fits.all():
-            return screen
+            return validator
         # A line such as `7:` heads a group of records, which would lose their id without it.
         heads = ~fits & (self.width == 1) & matches(self.column(0), ".*:")
         ragged = is_ragged(int((~fits).sum()), len(self)) or bool(heads.any())
-        screen.reject(
+        validator.reject(
             ~fits,
             lambda at: (
                 f"expected {width} {'cells' if split.roles else 'numbers'}, but found "
@@ -82,7 +84,7 @@ class Records:
             ),
             stray=not ragged,
         )
-        return screen
+        return validator
 
     def check_line_breaks(
         self, chunk: Chunk, path: str, dialect: Dialect, width: int, ids: list[int]

@@ -17,16 +17,16 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
+from beam_sketch.core.buffers import to_numpy
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.buffers import to_numpy
-from beam_sketch.tables.numerals import decisive, doubtful, is_number, matches
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.spill import Spill
-from beam_sketch.text import lines, preambles
-from beam_sketch.text.layout import Layout
-from beam_sketch.text.lines import Chunk, LineSplit, count_lines
-from beam_sketch.text.plain_cells import Plain, column_plan, parse_plain
-from beam_sketch.text.text_cells import Records, split_records
+from beam_sketch.inputs.tables.numerals import decisive, doubtful, is_number, matches
+from beam_sketch.inputs.tables.spill import Spill
+from beam_sketch.inputs.tables.validator import RecordValidator
+from beam_sketch.inputs.text import lines, preambles
+from beam_sketch.inputs.text.layout import Layout
+from beam_sketch.inputs.text.lines import Chunk, LineSplit, count_lines
+from beam_sketch.inputs.text.plain_cells import Plain, column_plan, parse_plain
+from beam_sketch.inputs.text.text_cells import Records, split_records
 
 # Capitalised, since a list of words may well end in "total".
 TOTALS = "(?:(?:Grand |GRAND |Sub)?(?:Total|TOTAL)[sS]?|Grand total|Sum|SUM|Summe|Gesamt):?"
@@ -73,8 +73,8 @@ class TextTable(LineSplit):
         """The entries of records that follow `before` others in the split."""
         raise NotImplementedError
 
-    def untidy(self, records: Records, screen: Screen, before: int) -> Block:
-        """The same, of any records. `screen` has rejected those that are misshapen."""
+    def untidy(self, records: Records, validator: RecordValidator, before: int) -> Block:
+        """The same, of any records. `validator` has rejected those that are misshapen."""
         raise NotImplementedError
 
     def with_summary(self) -> Self:
@@ -123,12 +123,14 @@ class TextTable(LineSplit):
                 before += len(plain.values)
                 continue
             records = self.records(chunk)
-            screen = records.screen(chunk, self, self.well_formed(records), len(self.layout.names))
+            validator = records.validator(
+                chunk, self, self.well_formed(records), len(self.layout.names)
+            )
             if following is None and self.ends_file and self._ends_in_totals(chunk):
                 flag = "--ids" if self.ids else "--ids integer"
                 mend = f"the last line looks like a row of totals. Pass {flag} if it is a record."
-                screen.reject(np.arange(len(records)) == len(records) - 1, lambda _: mend)  # noqa: B023
-            yield self.untidy(records, screen, before)
+                validator.reject(np.arange(len(records)) == len(records) - 1, lambda _: mend)  # noqa: B023
+            yield self.untidy(records, validator, before)
             before += len(records)
 
     @functools.cached_property

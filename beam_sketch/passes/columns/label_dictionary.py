@@ -11,9 +11,9 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import is_text
+from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.index import IdIndex
 from beam_sketch.core.labels import Labels
-from beam_sketch.tables.buffers import from_numpy
 
 # Of each label in `Spelling.packed`.
 HEAD = np.dtype([("key", np.int64), ("length", np.int64)])

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.normalizations import Normalization
-from beam_sketch.spectral.columns.panels import Panel, refuse_cells
+from beam_sketch.passes.columns.panels import Panel, refuse_cells
 
 COLUMN_SUM = 10_000
 

@@ -18,8 +18,8 @@ from beam_sketch.core.cells import sort_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.index import IdIndex
 from beam_sketch.core.kernels import kernel
-from beam_sketch.spectral.columns.spelling import Spelling
-from beam_sketch.spectral.passes import Kept, Shelf
+from beam_sketch.passes.columns.label_dictionary import Spelling
+from beam_sketch.passes.folds import Kept, Shelf
 
 
 @dataclass(frozen=True)

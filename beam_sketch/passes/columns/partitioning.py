@@ -19,8 +19,8 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import GOLDEN
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.summary import Summary, summarise
-from beam_sketch.spectral.columns.spelling import HEAD, Speller, Spelling
-from beam_sketch.spectral.passes import KeptBytes, Shelf
+from beam_sketch.passes.columns.label_dictionary import HEAD, Speller, Spelling
+from beam_sketch.passes.folds import KeptBytes, Shelf
 
 LOT_RECORDS = 1 << 21
 # A panel of this many has few enough columns for their vectors to stay in the cache.

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
 from beam_sketch.core.kernels import kernel
-from beam_sketch.spectral.columns.panels import Panel
+from beam_sketch.passes.columns.panels import Panel
 
 _CACHE_LINE = 64
 

@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.index import IdIndex, grown
-from beam_sketch.spectral.columns.panels import Panel
+from beam_sketch.passes.columns.panels import Panel
 
 
 @dataclass(frozen=True)

@@ -13,13 +13,13 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.core.summary import Summary
-from beam_sketch.readers.reading import Reading
-from beam_sketch.spectral.columns.dealing import Dealer, Dealt, Pile
-from beam_sketch.spectral.columns.normalization import inverse_frequencies, normalized_panel
-from beam_sketch.spectral.columns.panels import CellError, Panel, Stack, panel_of
-from beam_sketch.spectral.columns.row_moments import MomentSums, RowMoments
-from beam_sketch.spectral.columns.spelling import Spelling, spelling_of
-from beam_sketch.spectral.passes import Engine, InMemory, Kept, Largest, Shelf, Sums
+from beam_sketch.inputs.reading import Reading
+from beam_sketch.passes.columns.label_dictionary import Spelling, spelling_of
+from beam_sketch.passes.columns.normalization import inverse_frequencies, normalized_panel
+from beam_sketch.passes.columns.panels import CellError, Panel, Stack, panel_of
+from beam_sketch.passes.columns.partitioning import Dealer, Dealt, Pile
+from beam_sketch.passes.columns.row_moments import MomentSums, RowMoments
+from beam_sketch.passes.folds import Engine, InMemory, Kept, Largest, Shelf, Sums
 
 
 @dataclass(frozen=True)

@@ -17,11 +17,11 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.kernels import kernel
-from beam_sketch.quality.estimate import Estimate
-from beam_sketch.quality.sampled_entries import Chunk, SampledEntries
-from beam_sketch.quality.shelf import Shelf
-from beam_sketch.sampling.derived.thinning import thinned, uniforms
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.passes.shelf import Shelf
+from beam_sketch.sketching.derived.estimate import Estimate
+from beam_sketch.sketching.derived.sampled_entries import Chunk, SampledEntries
+from beam_sketch.sketching.derived.thinning import thinned, uniforms
 
 Singles = NDArray[np.float32]
 

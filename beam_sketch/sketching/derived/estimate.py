@@ -18,10 +18,10 @@ from numpy.typing import NDArray
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.kernels import kernel
-from beam_sketch.quality.sampled_entries import Chunk, SampledEntries
-from beam_sketch.quality.shelf import Shelf
-from beam_sketch.sampling.derived.sum_plan import is_of_sketches
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.passes.shelf import Shelf
+from beam_sketch.sketching.derived.sampled_entries import Chunk, SampledEntries
+from beam_sketch.sketching.derived.sum_plan import is_of_sketches
 
 Floats = NDArray[np.float64]
 

@@ -11,22 +11,22 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core.errors import DataError
-from beam_sketch.core.hashing import derive_salt
-from beam_sketch.quality.error_cut import ErrorCut
-from beam_sketch.quality.estimate import Estimate, why_no_estimate
-from beam_sketch.quality.sampled_entries import SampledEntries
-from beam_sketch.quality.shelf import Shelf, grouped
-from beam_sketch.sampling.derived.compact_values import (
+from beam_sketch.core.compact_values import (
     coarse,
     coarse_probabilities,
     rounded_at_random,
 )
-from beam_sketch.sampling.derived.sketch_sums import SHARED_DRAWS_ADVICE
-from beam_sketch.sampling.derived.thinning import joined, renumbered, uniforms
-from beam_sketch.sampling.finish import IDENTICAL_RECORDS_ADVICE
-from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.errors import DataError
+from beam_sketch.core.hashing import derive_salt
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.passes.shelf import Shelf, grouped
+from beam_sketch.sketching.derived.error_cut import ErrorCut
+from beam_sketch.sketching.derived.estimate import Estimate, why_no_estimate
+from beam_sketch.sketching.derived.sampled_entries import SampledEntries
+from beam_sketch.sketching.derived.sketch_sums import SHARED_DRAWS_ADVICE
+from beam_sketch.sketching.derived.thinning import joined, renumbered, uniforms
+from beam_sketch.sketching.finish import IDENTICAL_RECORDS_ADVICE
+from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 
 # The share of the squared noise that the rounding of exact entries may add.
 _ROUNDING_SHARE = 1 / 47

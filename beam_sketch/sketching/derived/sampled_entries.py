@@ -11,8 +11,8 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.index import IdIndex
-from beam_sketch.quality.shelf import Shelf
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.passes.shelf import Shelf
 
 # In a sketch of more entries than this, ids share half as many numbers.
 EXACT_ENTRIES = 1 << 24

@@ -22,11 +22,11 @@ from beam_sketch.core.hashing import derive_salt, mix
 from beam_sketch.core.index import group_indices
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.rounding import round_to_single
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.core.sorting import sorted_with_order
-from beam_sketch.sampling.derived.sum_plan import Origin, SumPlan
-from beam_sketch.sampling.derived.thinning import renumbered, require_finite, thinned
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
+from beam_sketch.sketching.derived.thinning import renumbered, require_finite, thinned
+from beam_sketch.sketching.options import SketchOptions
 
 SHARED_DRAWS_ADVICE = (
     "the sketches were drawn with one seed and have cells in common, so a record that is in "

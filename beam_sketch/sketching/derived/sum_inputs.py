@@ -7,12 +7,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.quality.refinement import refuse_uncuttable
-from beam_sketch.sampling.derived.sum_plan import Origin, SumPlan, plan_sum, repeated_input_advice
-from beam_sketch.sampling.sketch_options import MAX_SAMPLES, SketchOptions
+from beam_sketch.core.name_lists import NameList, NamePair
+from beam_sketch.sketching.derived.refinement import refuse_uncuttable
+from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan, plan_sum, repeated_input_advice
+from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 from beam_sketch.store.names_file import stored_names
 from beam_sketch.store.sketch_search import Found, without_superseded
-from beam_sketch.tables.name_lists import NameList, NamePair
 
 
 def merge_options(

@@ -9,10 +9,10 @@ from typing import Any
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
+from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.core.summary import Summary
-from beam_sketch.sampling.derived.thinning import parts_for
-from beam_sketch.sampling.sketch_options import SketchOptions
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.sketching.derived.thinning import parts_for
+from beam_sketch.sketching.options import SketchOptions
 
 Info = dict[str, Any]
 # What an input is called in a message, and its manifest.

@@ -13,8 +13,8 @@ from beam_sketch.core.cells import cell_shards, sort_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.index import group_indices
-from beam_sketch.sampling import plan
-from beam_sketch.sampling.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.sketching import plan
 
 
 def uniforms(block: Block, salt: int) -> NDArray[np.float64]:

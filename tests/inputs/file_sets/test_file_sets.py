@@ -15,7 +15,7 @@ import scipy.io
 from scipy import sparse
 
 import beam_sketch as bs
-from tests.readers.reading import entries, how_read, read, refusal, to_dense, write
+from tests.inputs.reading import entries, how_read, read, refusal, to_dense, write
 from tests.support import SHARED, needs_shared
 
 ONE = np.array([[4, 0], [1, 0], [0, 2]])

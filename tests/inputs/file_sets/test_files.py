@@ -16,8 +16,8 @@ from apache_beam.io.localfilesystem import LocalFileSystem
 import beam_sketch as bs
 from beam_sketch.core.errors import DataError, MissingFileError, OptionError
 from beam_sketch.files.streams import read_ahead
-from beam_sketch.tables.read_options import ReadOptions
-from tests.readers.reading import cut_small, entries, plan, read, refusal, to_dense, write
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from tests.inputs.reading import cut_small, entries, plan, read, refusal, to_dense, write
 from tests.support import ROOT, as_triples, new_pipeline, random_matrix
 
 COMPRESSORS = {
@@ -174,8 +174,8 @@ def test_plain_input_loads_no_slow_module(tmp_path):
     script = f"""
 import sys
 sys.path.insert(0, {str(tmp_path / "site")!r})
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.readers.split_planning import plan_splits
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.split_planning import plan_splits
 for split in plan_splits([{str(tmp_path / "m.*")!r}], ReadOptions()):
     assert list(split.blocks(True)) and list(split.blocks())
 assert not {{"apache_beam", "scipy", "pyarrow.dataset"}} & set(sys.modules)

@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 from scipy import sparse
 
-from tests.readers.reading import cut_small, read, refusal, to_dense, triples, write
+from tests.inputs.reading import cut_small, read, refusal, to_dense, triples, write
 
 MATRIX = np.array(
     [[0, 2, 0, 1], [0, 0, 0, 0], [3, 0, 4, 5], [0, 0, 6, 0], [0, 0, 0, 0], [7, 0, 0, 0]]

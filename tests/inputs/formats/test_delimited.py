@@ -2,8 +2,8 @@ import codecs
 
 import pytest
 
-from beam_sketch.text import lines
-from tests.readers.reading import cut_small, entries, plan, read, refusal, triples, write
+from beam_sketch.inputs.text import lines
+from tests.inputs.reading import cut_small, entries, plan, read, refusal, triples, write
 
 CLEAN = [(0, 1, 1.5), (3, 0, -2.0), (12, 7, 1234.25)]
 BODY = "0,1,1.5\n3,0,-2\n12,7,1234.25\n"

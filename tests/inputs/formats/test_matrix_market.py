@@ -5,7 +5,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
-from tests.readers.reading import cut_small, entries, read, refusal, to_dense, triples, write
+from tests.inputs.reading import cut_small, entries, read, refusal, to_dense, triples, write
 from tests.support import SHARED, needs_shared
 
 GENERAL = "%%MatrixMarket matrix coordinate real general\n"

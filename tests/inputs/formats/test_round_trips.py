@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from scipy import sparse
 
-from beam_sketch.tables.numerals import parse_floats
-from tests.readers.reading import cut_small, read, to_dense, triples, write
+from beam_sketch.inputs.tables.numerals import parse_floats
+from tests.inputs.reading import cut_small, read, to_dense, triples, write
 
 values = st.floats(allow_nan=False, allow_infinity=False)
 integers = st.integers(0, 20) | st.integers(0, 2**63 - 1)

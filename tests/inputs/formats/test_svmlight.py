@@ -1,6 +1,6 @@
 import pytest
 
-from tests.readers.reading import cut_small, entries, read, refusal, triples, write
+from tests.inputs.reading import cut_small, entries, read, refusal, triples, write
 from tests.support import SHARED, needs_shared
 
 LINES = "# head\n+1 qid:4 7:1.5 2:-3 # tail\n\n0\n1,2\t0:2e1\n 5:1\n-1\n"

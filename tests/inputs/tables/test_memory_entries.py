@@ -11,7 +11,7 @@ import pytest
 from apache_beam.dataframe import convert
 
 import beam_sketch as bs
-from beam_sketch.tables.memory_entries import sources_of
+from beam_sketch.inputs.tables.memory_entries import sources_of
 from tests.support import collect
 
 ENTRIES = [(10, 7, 5.0), (10, 8, 1.0), (11, 7, 4.0), (12, 9, 2.0)]

@@ -10,9 +10,9 @@ import pytest
 from beam_sketch.core.blocks import concatenate
 from beam_sketch.core.errors import OptionError
 from beam_sketch.files.scratch import SCRATCH_VARIABLE, current_scratch, keeping_scratch
-from beam_sketch.tables import spill
-from beam_sketch.text.lines import LineSplit
-from tests.readers.reading import cut_small, entries, plan, read, refusal, triples, write
+from beam_sketch.inputs.tables import spill
+from beam_sketch.inputs.text.lines import LineSplit
+from tests.inputs.reading import cut_small, entries, plan, read, refusal, triples, write
 
 ENTRIES = [(at % 7 * 10**at, at, at / 10) for at in range(19) if at % 7 * 10**at < 2**63]
 LINES = "".join(f"{row},{col},{value}\n" for row, col, value in ENTRIES)

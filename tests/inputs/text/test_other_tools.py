@@ -6,7 +6,7 @@ import shlex
 import pytest
 
 from beam_sketch.cli.input_options import add_input_options, read_keywords
-from tests.readers.reading import cut_small, entries, how_read, read, refusal, to_dense, write
+from tests.inputs.reading import cut_small, entries, how_read, read, refusal, to_dense, write
 
 DENSE = "--format dense"
 # Two observations of three features, as each program writes them.

@@ -9,11 +9,11 @@ import numpy as np
 import pytest
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.text import text_table
-from beam_sketch.text.dialect import Dialect
-from beam_sketch.text.lines import Chunk
-from beam_sketch.text.plain_cells import column_plan, parse_plain
-from tests.readers.reading import read, triples, write
+from beam_sketch.inputs.text import text_table
+from beam_sketch.inputs.text.dialect import Dialect
+from beam_sketch.inputs.text.lines import Chunk
+from beam_sketch.inputs.text.plain_cells import column_plan, parse_plain
+from tests.inputs.reading import read, triples, write
 
 ONE_VALUE = column_plan((), (), [0], 1, 1)
 

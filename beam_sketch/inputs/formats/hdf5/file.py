@@ -13,9 +13,9 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.files import filesystem
+from beam_sketch.files.hdf5_library import load_h5py
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import open_raw
-from beam_sketch.tables.hdf5_library import load_h5py
 
 # A chunk is inflated whole.
 _MOST_CHUNK_BYTES = 256 << 20

@@ -7,10 +7,10 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.readers.hdf5.hdf5_file import Hdf5File
-from beam_sketch.readers.hdf5.hdf5_names import Hdf5Names, count_names
-from beam_sketch.tables.column_names import listing
-from beam_sketch.tables.name_lists import NamePair
+from beam_sketch.core.name_lists import NamePair
+from beam_sketch.inputs.formats.hdf5.file import Hdf5File
+from beam_sketch.inputs.formats.hdf5.names import Hdf5Names, count_names
+from beam_sketch.inputs.tables.column_names import listing
 
 Storage = Literal["by cell", "by gene", "dense"]
 _SPARSE: dict[str, Storage] = {"csr": "by cell", "csc": "by gene"}

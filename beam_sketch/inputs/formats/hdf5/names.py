@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.core.name_lists import NameList
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.hdf5.hdf5_file import Hdf5File, open_hdf5
-from beam_sketch.tables.name_lists import NameList
+from beam_sketch.inputs.formats.hdf5.file import Hdf5File, open_hdf5
 
 _CELL_KINDS = "SOTiuV"
 _NAMES_AT_ONCE = 1 << 16

@@ -11,13 +11,13 @@ import numpy as np
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.hdf5.hdf5_file import Hdf5File, Numbers, open_hdf5
-from beam_sketch.readers.hdf5.hdf5_layouts import StoredMatrix, find_matrix
-from beam_sketch.readers.npy import as_floats, screened
-from beam_sketch.tables import splits
-from beam_sketch.tables.pointers import checked_ends, major_ids
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.formats.hdf5.file import Hdf5File, Numbers, open_hdf5
+from beam_sketch.inputs.formats.hdf5.layouts import StoredMatrix, find_matrix
+from beam_sketch.inputs.formats.npy import as_floats, validated
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.pointers import checked_ends, major_ids
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
 
 # A dense cell is cheaper than an entry, being mostly zero.
 _CELLS_TO_AN_ENTRY = 4
@@ -43,7 +43,7 @@ class SparseHdf5(Split):
                     span, done = (done, done + len(major)), done + len(major)
                     minor, value = indices.read(*span).astype(np.int64), as_floats(data.read(*span))
                     row, col = (minor, major) if self.by_cell else (major, minor)
-                    yield screened(Block(row, col, value), self)
+                    yield validated(Block(row, col, value), self)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -65,7 +65,7 @@ class DenseHdf5(Split):
                     piece = tile.ravel()[start : start + BLOCK_ENTRIES]
                     filled = np.flatnonzero(piece != 0)
                     cell, gene = np.divmod(filled + start, tile.shape[1])
-                    yield screened(Block(gene + left, cell + top, as_floats(piece[filled])), self)
+                    yield validated(Block(gene + left, cell + top, as_floats(piece[filled])), self)
 
 
 def _arrays(hdf5: Hdf5File, member: str) -> list[Any]:

@@ -11,17 +11,21 @@ import pyarrow as pa
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet.footers import footer, pandas_index, schema_of
-from beam_sketch.readers.parquet.line_names import line_names
-from beam_sketch.readers.parquet.row_groups import RowGroups, group_ranges, sample_of
-from beam_sketch.readers.parquet.vectors import holds_vectors, split_vectors
-from beam_sketch.tables import splits
-from beam_sketch.tables.arrow_entries import is_number_type, to_floats
-from beam_sketch.tables.column_names import is_index_name
-from beam_sketch.tables.dense_entries import choose_features, describe_features, table_entries
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.formats.parquet.footers import footer, pandas_index, schema_of
+from beam_sketch.inputs.formats.parquet.line_names import line_names
+from beam_sketch.inputs.formats.parquet.row_groups import RowGroups, group_ranges, sample_of
+from beam_sketch.inputs.formats.parquet.vectors import holds_vectors, split_vectors
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.arrow_entries import is_number_type, to_floats
+from beam_sketch.inputs.tables.column_names import is_index_name
+from beam_sketch.inputs.tables.dense_entries import (
+    choose_features,
+    describe_features,
+    table_entries,
+)
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -43,7 +47,7 @@ class DenseParquet(RowGroups):
             np.column_stack([to_floats(column) for column in columns]),
             self.roles,
             first_col,
-            Screen(lambda at: place(at // len(columns)), self.options.skip_invalid),
+            RecordValidator(lambda at: place(at // len(columns)), self.options.skip_invalid),
             lambda observation, feature: columns[feature][observation].as_py(),
         )
 

@@ -12,18 +12,19 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import Block
+from beam_sketch.core.buffers import is_text_type
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet.entry_columns import EntryColumns, choose_entry_columns
-from beam_sketch.readers.parquet.footers import fetch_range, footer, pandas_index, schema_of
-from beam_sketch.readers.parquet.label_pages import CODECS, LabelChunk, label_chunk
-from beam_sketch.readers.parquet.row_groups import RowGroups, group_ranges
-from beam_sketch.readers.parquet.vectors import holds_vectors, split_vectors
-from beam_sketch.tables import splits
-from beam_sketch.tables.arrow_entries import is_text_type, to_block
-from beam_sketch.tables.partitions import partition_of
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.formats.parquet.entry_columns import EntryColumns, choose_entry_columns
+from beam_sketch.inputs.formats.parquet.footers import fetch_range, footer, pandas_index, schema_of
+from beam_sketch.inputs.formats.parquet.label_pages import CODECS, LabelChunk, label_chunk
+from beam_sketch.inputs.formats.parquet.row_groups import RowGroups, group_ranges
+from beam_sketch.inputs.formats.parquet.vectors import holds_vectors, split_vectors
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.arrow_entries import to_block
+from beam_sketch.inputs.tables.partitions import partition_of
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator
 
 # Arrow keeps a chunk's distinct labels, and copies them for each batch.
 _DICTIONARY_CHUNK_BYTES = 48 << 20
@@ -61,8 +62,8 @@ class ParquetSplit(RowGroups):
             arrays |= {name: batch.column(name) for name in stored}
             if spared is not None:
                 arrays[spared] = np.broadcast_to(largest, batch.num_rows)
-            screen = Screen(self.place(group, done), self.options.skip_invalid)
-            yield to_block([arrays[name] for name in names], self.text, screen)
+            validator = RecordValidator(self.place(group, done), self.options.skip_invalid)
+            yield to_block([arrays[name] for name in names], self.text, validator)
 
     def _label_chunks(
         self, reader: pq.ParquetFile, group: int, stored: list[str]

@@ -8,16 +8,16 @@ from typing import Any, NamedTuple
 import numpy as np
 import pyarrow as pa
 
+from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet.footers import Counter, PandasIndex
-from beam_sketch.readers.parquet.row_groups import sample_of
-from beam_sketch.tables.arrow_entries import check_types
-from beam_sketch.tables.buffers import from_numpy
-from beam_sketch.tables.column_names import is_index_name
-from beam_sketch.tables.column_roles import Roles, are_familiar
-from beam_sketch.tables.partitions import choose_with_partition, is_label, repeated
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.formats.parquet.footers import Counter, PandasIndex
+from beam_sketch.inputs.formats.parquet.row_groups import sample_of
+from beam_sketch.inputs.tables.arrow_entries import check_types
+from beam_sketch.inputs.tables.column_names import is_index_name
+from beam_sketch.inputs.tables.column_roles import Roles, are_familiar
+from beam_sketch.inputs.tables.partitions import choose_with_partition, is_label, repeated
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 
 class EntryColumns(NamedTuple):

@@ -15,11 +15,11 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
+from beam_sketch.core.buffers import labels_of
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.labels import Labels, join_labels
-from beam_sketch.readers.parquet.page_headers import read_struct
-from beam_sketch.tables.arrow_entries import is_utf8
-from beam_sketch.tables.buffers import labels_of
+from beam_sketch.inputs.formats.parquet.page_headers import read_struct
+from beam_sketch.inputs.tables.arrow_entries import is_utf8
 
 CODECS = {"UNCOMPRESSED": None, "SNAPPY": "snappy", "ZSTD": "zstd", "GZIP": "gzip"}
 # The format's numbers for kinds of page, and for encodings.

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 
 import pyarrow as pa
 
+from beam_sketch.core.buffers import is_text_type
+from beam_sketch.core.name_lists import NameList
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet.footers import damage_named
-from beam_sketch.readers.parquet.row_groups import opened
-from beam_sketch.tables.arrow_entries import is_text_type
-from beam_sketch.tables.name_lists import NameList
+from beam_sketch.inputs.formats.parquet.footers import damage_named
+from beam_sketch.inputs.formats.parquet.row_groups import opened
 
 
 @dataclass(frozen=True)

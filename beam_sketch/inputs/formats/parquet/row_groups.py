@@ -12,12 +12,17 @@ from typing import Any, NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from beam_sketch.core.buffers import is_text_type
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import open_raw
-from beam_sketch.readers.parquet.footers import SMALL_BYTES, damage_named, fetch_whole, footer
-from beam_sketch.tables.arrow_entries import is_text_type
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.formats.parquet.footers import (
+    SMALL_BYTES,
+    damage_named,
+    fetch_whole,
+    footer,
+)
+from beam_sketch.inputs.tables.splits import Split
 
 # Column chunks are streamed through buffers of this size in all, however large a row group is.
 _BUFFER_BYTES = 3 << 20

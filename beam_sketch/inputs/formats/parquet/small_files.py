@@ -14,18 +14,18 @@ import pyarrow.parquet as pq
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.file_sets.listing import for_each_file
-from beam_sketch.readers.parquet import footers
-from beam_sketch.readers.parquet.entry_columns import EntryColumns, choose_entry_columns
-from beam_sketch.readers.parquet.row_groups import record_place
-from beam_sketch.readers.parquet.vectors import is_vector_type
-from beam_sketch.tables import splits
-from beam_sketch.tables.arrow_entries import to_block
-from beam_sketch.tables.partitions import is_label, partition_of
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen
-from beam_sketch.tables.spill import replayed
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.file_sets.listing import for_each_file
+from beam_sketch.inputs.formats.parquet import footers
+from beam_sketch.inputs.formats.parquet.entry_columns import EntryColumns, choose_entry_columns
+from beam_sketch.inputs.formats.parquet.row_groups import record_place
+from beam_sketch.inputs.formats.parquet.vectors import is_vector_type
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.arrow_entries import to_block
+from beam_sketch.inputs.tables.partitions import is_label, partition_of
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.spill import replayed
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator
 
 _DECODED_BYTES = 32 << 20
 # Hive and Presto give their files no ending.
@@ -110,7 +110,7 @@ class PackedFiles(Split):
 
         table = pa.concat_tables([one.table for one in held])
         arrays = [_joined(table[name]) for name in self.columns.names]
-        return to_block(arrays, self.text, Screen(place, self.options.skip_invalid))
+        return to_block(arrays, self.text, RecordValidator(place, self.options.skip_invalid))
 
 
 def _joined(column: pa.ChunkedArray) -> pa.Array:

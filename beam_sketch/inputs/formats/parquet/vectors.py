@@ -10,19 +10,19 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
+from beam_sketch.core.buffers import is_text_type, nulls, to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.readers.parquet.footers import footer, pandas_index
-from beam_sketch.readers.parquet.line_names import line_names
-from beam_sketch.readers.parquet.row_groups import RowGroups, first_cells, group_ranges
-from beam_sketch.tables import splits
-from beam_sketch.tables.arrow_entries import is_number_type, is_text_type, to_floats
-from beam_sketch.tables.buffers import nulls, to_numpy
-from beam_sketch.tables.column_names import find_columns, is_id_name, is_index_name, listing
-from beam_sketch.tables.column_roles import are_familiar, is_axis_name
-from beam_sketch.tables.read_options import ReadOptions
-from beam_sketch.tables.screen import Screen, shown
-from beam_sketch.tables.splits import Split
+from beam_sketch.inputs.formats.parquet.footers import footer, pandas_index
+from beam_sketch.inputs.formats.parquet.line_names import line_names
+from beam_sketch.inputs.formats.parquet.row_groups import RowGroups, first_cells, group_ranges
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.arrow_entries import is_number_type, to_floats
+from beam_sketch.inputs.tables.column_names import find_columns, is_id_name, is_index_name, listing
+from beam_sketch.inputs.tables.column_roles import are_familiar, is_axis_name
+from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.validator import RecordValidator, shown
 
 FORMAT = "parquet vectors"
 _SPARK_FIELDS = ["type", "size", "indices", "values"]
@@ -119,7 +119,7 @@ class VectorSplit(RowGroups):
 
     def _block(self, vectors: pa.Array, first_col: int, place: Callable[[int], str]) -> Block:
         width, skip = self.shape[0], self.options.skip_invalid
-        lines, sizes = Screen(place, skip), _sizes(vectors)
+        lines, sizes = RecordValidator(place, skip), _sizes(vectors)
         lines.reject(nulls(vectors), lambda _: f"the vector {self.name} is missing (null).")
         lines.reject(
             (sizes != width) & ~nulls(vectors),
@@ -146,16 +146,16 @@ class VectorSplit(RowGroups):
         value = to_floats(cells)
         kept = np.flatnonzero(value if dropped is None else (value != 0) & ~dropped[line])
         row, line, value = row[kept], line[kept], value[kept]
-        screen = Screen(lambda at: place(line[at]), skip)
-        screen.reject(
+        validator = RecordValidator(lambda at: place(line[at]), skip)
+        validator.reject(
             (row < 0) | (row >= width),
             lambda at: f"the index {row[at]} is outside a vector of {width:,}.",
         )
-        screen.reject(
+        validator.reject(
             ~np.isfinite(value),
             lambda at: f"{self.name} holds {shown(cells[kept[at]].as_py())}, not a finite number.",
         )
-        block = screen.passed(Block(row, first_col + line, value))
+        block = validator.passed(Block(row, first_col + line, value))
         block.skipped += 0 if dropped is None else int(dropped.sum())
         return block
 

@@ -8,7 +8,7 @@ import pytest
 from scipy import sparse
 
 from beam_sketch.core.errors import DataError, OptionError
-from tests.readers.reading import cut_small, entries, how_read, plan, read, refusal, to_dense
+from tests.inputs.reading import cut_small, entries, how_read, plan, read, refusal, to_dense
 from tests.support import SHARED, needs_shared
 
 # Cells × genes, with empty cells at both ends and within.
@@ -64,7 +64,7 @@ def test_deflated_chunks_of_any_type(path, dtype, filters):
 
 def test_a_dense_array_in_small_chunks(path, monkeypatch):
     put(path, "X", data=COUNTS, chunks=(4, 2), compression="gzip")
-    monkeypatch.setattr("beam_sketch.readers.hdf5.hdf5_splits.BLOCK_ENTRIES", 5)
+    monkeypatch.setattr("beam_sketch.inputs.formats.hdf5.splits.BLOCK_ENTRIES", 5)
     with cut_small(20):
         assert len(plan(path)) == 3
         assert np.array_equal(to_dense(read(path)), COUNTS.T)

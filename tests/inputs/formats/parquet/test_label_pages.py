@@ -10,11 +10,11 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketch as bs
-from beam_sketch.readers.parquet import parquet_entries
-from beam_sketch.readers.parquet.label_pages import label_chunk
-from beam_sketch.readers.split_planning import plan_splits
-from beam_sketch.tables import splits
-from beam_sketch.tables.read_options import ReadOptions
+from beam_sketch.inputs.formats.parquet import entries as parquet_entries
+from beam_sketch.inputs.formats.parquet.label_pages import label_chunk
+from beam_sketch.inputs.split_planning import plan_splits
+from beam_sketch.inputs.tables import splits
+from beam_sketch.inputs.tables.read_options import ReadOptions
 
 RNG = np.random.default_rng(0)
 WORDS = ["", "é", "x" * 300, *(f"item-{number}" for number in range(3000))]

@@ -6,9 +6,10 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_sketch.core.blocks import concatenate
+from beam_sketch.core.buffers import ids_to_arrow
 from beam_sketch.core.errors import DataError
-from beam_sketch.tables.arrow_entries import blocks_from_arrow, ids_to_arrow
-from tests.readers.reading import cut_small, entries, plan, read, refusal, triples, write
+from beam_sketch.inputs.tables.arrow_entries import blocks_from_arrow
+from tests.inputs.reading import cut_small, entries, plan, read, refusal, triples, write
 from tests.support import SHARED, needs_shared
 
 CLEAN = [(0, 5, 2), (3, 1, 4), (3, 2, 7)]

@@ -9,8 +9,8 @@ import pyarrow.parquet as pq
 import pytest
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.readers.parquet import footers
-from tests.readers.reading import (
+from beam_sketch.inputs.formats.parquet import footers
+from tests.inputs.reading import (
     cut_small,
     entries,
     how_read,

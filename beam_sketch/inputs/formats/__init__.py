@@ -1,0 +1,1 @@
+"""How does each format become blocks? A file for each."""
