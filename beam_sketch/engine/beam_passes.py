@@ -19,7 +19,8 @@ from apache_beam.options.pipeline_options import GoogleCloudOptions
 from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
 from beam_sketch.engine.fold import FoldFn
-from beam_sketch.engine.launch import after_job, runner_name
+from beam_sketch.engine.launch import after_job
+from beam_sketch.engine.runners import runner_of
 from beam_sketch.engine.threads import this_process
 from beam_sketch.inputs.reading import Reading, reading_of
 from beam_sketch.passes.folds import Held, Kept, Pass, add_up
@@ -51,15 +52,10 @@ class _Task:
     source: int
 
 
-def runs_with_launcher(pipeline: beam.Pipeline) -> bool:
-    """Whether the job cannot outlive this process."""
-    return runner_name(pipeline) in ("fnapi", "direct", "prism")
-
-
 def pipeline_shelf(pipeline: beam.Pipeline) -> ShelfFolder:
     """A folder under `--temp_location`, which goes at the latest with a local pipeline."""
     shelf = ShelfFolder.under(pipeline.options.view_as(GoogleCloudOptions).temp_location)
-    if runs_with_launcher(pipeline):
+    if runner_of(pipeline).is_local:
         after_job(pipeline, shelf.remove)
     return shelf
 
@@ -222,7 +218,7 @@ class RunProgram(beam.PTransform):
 
     def expand(self, sources: Any) -> beam.PCollection:
         pipeline = sources if isinstance(sources, beam.Pipeline) else sources.pipeline
-        is_fragile = self._must_finish and runner_name(pipeline) in ("fnapi", "direct")
+        is_fragile = self._must_finish and not runner_of(pipeline).retries_bundles
         job = _Job(self._program, self._shelf, is_fragile, this_process())
         # So that an input without elements starts the program too.
         begin = beam.Map(lambda _, first: (0, first), self._resumed or 0).with_output_types(_KEYED)

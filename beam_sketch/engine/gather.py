@@ -13,7 +13,7 @@ from apache_beam.transforms.timeutil import TimeDomain
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fragments import Fragment, assembled, fragments
-from beam_sketch.engine.launch import runner_name
+from beam_sketch.engine.runners import runner_of
 
 # Far below Flink's least sort buffer.
 _FLINK_RECORD_BYTES = 1 << 18
@@ -21,7 +21,7 @@ _FLINK_RECORD_BYTES = 1 << 18
 
 def _sorts_whole_records(pcoll: beam.PCollection) -> bool:
     """In a batch Flink joins a key's values into one record, which must fit its sort buffer."""
-    return runner_name(pcoll.pipeline) in ("flink", "portable") and windows.is_settled(pcoll)
+    return runner_of(pcoll.pipeline).sorts_whole_records and windows.is_settled(pcoll)
 
 
 def _cut(key: Any, value: Any) -> Iterator[tuple[Any, Fragment]]:

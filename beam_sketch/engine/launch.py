@@ -15,6 +15,7 @@ from apache_beam.options import pipeline_options as views
 
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine.coders import lending_arrays
+from beam_sketch.engine.runners import runner_named
 from beam_sketch.files.scratch import keeping_scratch
 
 _LOCAL_RUNNER = "FnApiRunner"
@@ -44,16 +45,9 @@ def pipeline_options(flags: list[str]) -> views.PipelineOptions:
     return options
 
 
-def runner_name(pipeline: beam.Pipeline) -> str:
-    """The runner's class in lower case, without "runner": fnapi, flink, prism, portable, dataflow,
-    spark. Python's direct runners are all "direct".
-    """
-    name = type(pipeline.runner).__name__.lower().removesuffix("runner").removeprefix("test")
-    return "direct" if name.endswith("direct") else name
-
-
-def _is_dataflow(options: views.PipelineOptions) -> bool:
-    return "dataflow" in str(options.view_as(views.StandardOptions).runner).lower()
+def _has_dry_run(options: views.PipelineOptions) -> bool:
+    runner = options.view_as(views.StandardOptions).runner
+    return runner_named(runner).has_dry_run
 
 
 def runs_in_this_process(options: views.PipelineOptions) -> bool:
@@ -65,7 +59,7 @@ def runs_in_this_process(options: views.PipelineOptions) -> bool:
 
 def only_builds_graph(options: views.PipelineOptions) -> bool:
     template = options.view_as(views.GoogleCloudOptions).template_location
-    return bool(options.view_as(views.TestOptions).dry_run or (template and _is_dataflow(options)))
+    return bool(options.view_as(views.TestOptions).dry_run or (template and _has_dry_run(options)))
 
 
 _tidying: weakref.WeakKeyDictionary[beam.Pipeline, list[weakref.finalize]] = (
@@ -101,8 +95,7 @@ def running_pipeline(
 
 def _run(pipeline: beam.Pipeline, options: views.PipelineOptions, alone: bool) -> None:
     if only_builds_graph(options):
-        # Any other runner would pass over --dry_run, and run the job.
-        pipeline.run() if _is_dataflow(options) else pipeline.to_runner_api()
+        pipeline.run() if _has_dry_run(options) else pipeline.to_runner_api()
         return
     lend = lending_arrays if alone and runs_in_this_process(options) else contextlib.nullcontext
     with lend(), keeping_scratch():

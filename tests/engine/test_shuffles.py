@@ -7,6 +7,7 @@ import pytest
 import beam_sketch as bs
 from beam_sketch.engine import gather
 from beam_sketch.engine.fold import FoldFn
+from beam_sketch.engine.runners import RUNNERS
 from beam_sketch.sketching import plan
 from tests.support import as_table, collect, counters, entries_of, new_pipeline, random_matrix
 
@@ -57,7 +58,7 @@ def test_one_pass_shuffles_about_one_sample(options, ones, shard_samples, tmp_pa
 
 def test_for_flink_no_large_value_is_grouped_whole(monkeypatch):
     """The step alone, as the local runner reads a side input before timers have filled it."""
-    monkeypatch.setattr(gather, "runner_name", lambda _: "flink")
+    monkeypatch.setattr(gather, "runner_of", lambda _: RUNNERS["flink"])
     monkeypatch.setattr(gather, "_FLINK_RECORD_BYTES", 5000)
     sizes, assembled = [], gather.assembled
 

@@ -9,6 +9,7 @@ from apache_beam.transforms import window
 import beam_sketch as bs
 from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.core import pass_progress
+from beam_sketch.engine.runners import RUNNERS
 from beam_sketch.engine.steps import column_groups
 from beam_sketch.passes.columns import partitioning as dealing
 from beam_sketch.transforms import fit_components
@@ -21,7 +22,7 @@ A = exact.counts(150, 120)
 @pytest.fixture(params=["through scratch files", "through the runner's shuffle"])
 def any_grouping(request, monkeypatch):
     if "shuffle" in request.param:
-        monkeypatch.setattr(column_groups, "runner_name", lambda _: "dataflow")
+        monkeypatch.setattr(column_groups, "runner_of", lambda _: RUNNERS["dataflow"])
 
 
 def vectors_in(rows):

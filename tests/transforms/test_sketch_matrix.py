@@ -15,6 +15,7 @@ import beam_sketch as bs
 from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.engine.coders import CompactCoder, lending_arrays
 from beam_sketch.engine.launch import pipeline_options
+from beam_sketch.engine.runners import RUNNERS
 from beam_sketch.engine.steps import column_groups
 from beam_sketch.sketching import plan
 from beam_sketch.sketching.methods import METHODS
@@ -289,7 +290,7 @@ def test_no_matching_file_fails_the_job(tmp_path):
 
 @pytest.mark.parametrize("runner", ["fnapi", "dataflow"], ids=["scratch files", "a shuffle"])
 def test_summed_days_that_share_cells_are_evaluated_against_their_files(runner, monkeypatch):
-    monkeypatch.setattr(column_groups, "runner_name", lambda _: runner)
+    monkeypatch.setattr(column_groups, "runner_of", lambda _: RUNNERS[runner])
     days = [as_triples((A * scale).tocoo()) * 2 for scale in (1, 3)]
     options = {"method": "balanced", "sum_duplicates": True, "seed": 1}
     piped = from_parts(

@@ -18,7 +18,7 @@ from apache_beam.utils.timestamp import Duration, Timestamp
 
 from beam_sketch.core.errors import MissingFileError
 from beam_sketch.engine.feeds.dead_letters import DEAD, dead_letter
-from beam_sketch.engine.launch import runner_name
+from beam_sketch.engine.runners import runner_of
 from beam_sketch.engine.steps.stable_input import StableParDo
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
@@ -66,13 +66,13 @@ class _PollFn(beam.DoFn):
 
     def __init__(self, pattern: str, seconds: float, stop_file: str | None, own: list[str]) -> None:
         self._pattern, self._seconds, self._stop_file, self._own = pattern, seconds, stop_file, own
-        self.is_on_flink, self._paused, self._hurried = False, -math.inf, 0
+        self.drains_by_polling, self._paused, self._hurried = False, -math.inf, 0
 
     def _is_drained(self) -> bool:
         """Flink tells a Python source nothing of a drain, but then stops waiting between polls."""
         is_early = time.monotonic() - self._paused < self._seconds / 2
         self._hurried = self._hurried + 1 if is_early else 0
-        return self.is_on_flink and self._hurried >= _HURRIED_POLLS
+        return self.drains_by_polling and self._hurried >= _HURRIED_POLLS
 
     @beam.DoFn.unbounded_per_element()
     def process(
@@ -159,7 +159,7 @@ class WatchFiles(beam.PTransform):
         self._receipts = None if again else output
 
     def expand(self, begin: Any) -> tuple[beam.PCollection, beam.PCollection]:
-        self._poll.is_on_flink = runner_name(begin.pipeline) == "flink"
+        self._poll.drains_by_polling = runner_of(begin.pipeline).drains_by_polling
         poll = beam.ParDo(self._poll).with_output_types(tuple[str, Any])
         once = beam.ParDo(_OnceFn(), self._receipts).with_outputs(DEAD, main="files")
         found = begin | beam.Impulse() | "Poll" >> poll | "Once" >> once

@@ -16,7 +16,7 @@ from beam_sketch.core.summary import Summary
 from beam_sketch.engine import windows
 from beam_sketch.engine.beam_passes import Progress, RunProgram, pipeline_shelf
 from beam_sketch.engine.gather import GroupLarge
-from beam_sketch.engine.launch import runner_name
+from beam_sketch.engine.runners import runner_of
 from beam_sketch.engine.steps.input_readings import InputReadings
 from beam_sketch.passes.columns.normalization import inverse_frequencies, normalized_panel
 from beam_sketch.passes.columns.partitioning import buckets_of
@@ -41,7 +41,7 @@ def is_one_batch(pcoll: beam.PCollection) -> bool:
 
 def shuffles_in_memory(pcoll: beam.PCollection) -> bool:
     """Then a batch is better grouped through scratch files."""
-    return is_one_batch(pcoll) and runner_name(pcoll.pipeline) in ("fnapi", "direct")
+    return is_one_batch(pcoll) and runner_of(pcoll.pipeline).shuffles_in_memory
 
 
 def in_large_blocks(source: Source) -> Iterator[Block]:

@@ -12,7 +12,7 @@ from beam_sketch.core.buffers import ids_to_arrow
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
-from beam_sketch.engine.launch import runner_name
+from beam_sketch.engine.runners import runner_of
 from beam_sketch.sketching.reservoir import Reservoir
 
 LIMIT_BYTES = 80_000_000
@@ -22,7 +22,7 @@ _LEAST_MEASURED = 32
 
 
 def is_limited(pcoll: beam.PCollection) -> bool:
-    return runner_name(pcoll.pipeline) == "dataflow" and windows.is_stream(pcoll)
+    return runner_of(pcoll.pipeline).limits_stream_elements and windows.is_stream(pcoll)
 
 
 def small_blocks(block: Block) -> Iterator[Block]:

@@ -22,8 +22,8 @@ from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fragments import Fragment, assembled, fragments
 from beam_sketch.engine.gather import Gather, as_iterable
 from beam_sketch.engine.intake import load_blocks
-from beam_sketch.engine.launch import runner_name
 from beam_sketch.engine.monitor import count
+from beam_sketch.engine.runners import runner_of
 from beam_sketch.engine.steps import element_sizes
 from beam_sketch.engine.steps.merging import MergeReservoirsFn, published
 from beam_sketch.engine.steps.window_plans import PlanAmongEntries
@@ -146,9 +146,9 @@ def may_lose_state(pcoll: beam.PCollection) -> bool:
     """Python's direct runner can end, silently, before a DoFn's last timer has fired. Prism drops
     a DoFn's state at the end of its window, whatever the allowed lateness.
     """
-    runner = runner_name(pcoll.pipeline)
+    runner = runner_of(pcoll.pipeline)
     is_lenient = pcoll.windowing.allowed_lateness.micros > 0
-    return runner == "direct" or (is_lenient and runner in ("prism", "portable"))
+    return not runner.fires_last_timer or (is_lenient and not runner.keeps_late_state)
 
 
 class FinishPanes(beam.PTransform):

@@ -7,7 +7,7 @@ from typing import Any
 
 import apache_beam as beam
 
-from beam_sketch.engine.launch import runner_name
+from beam_sketch.engine.runners import has_checkpoints, runner_of
 from beam_sketch.engine.steps.checkpoint_hold import HoldForCheckpoint
 
 FLINK_STREAM_FLAGS = [
@@ -16,19 +16,9 @@ FLINK_STREAM_FLAGS = [
     "--finish_bundle_before_checkpointing",
 ]
 _NO_CHECKPOINTS = (
-    "this stream runs on Flink without --checkpointing_interval, so a job that Flink restarts may "
-    "store an entry twice. Give that option: Flink's own configuration does not stand in for it."
+    "this stream has no --checkpointing_interval, so a job that Flink restarts may store an entry "
+    "twice. On Flink, give that option: Flink's own configuration does not stand in for it."
 )
-
-
-def may_be_flink(pipeline: beam.Pipeline) -> bool:
-    return runner_name(pipeline) in ("flink", "portable")
-
-
-def has_checkpoints(pipeline: beam.Pipeline) -> bool:
-    """Python's SDK does not know Flink's options, and keeps them among the unknown."""
-    options = pipeline.options.get_all_options(retain_unknown_options=True)
-    return int(options.get("checkpointing_interval") or 0) > 0
 
 
 class StableParDo(beam.PTransform):
@@ -42,12 +32,11 @@ class StableParDo(beam.PTransform):
         self._call = fn, *arguments
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        runner = runner_name(elements.pipeline)
-        waits = may_be_flink(elements.pipeline) and has_checkpoints(elements.pipeline)
-        if runner == "flink" and not waits:
-            warnings.warn(_NO_CHECKPOINTS, stacklevel=1)
-        if waits:
+        runner = runner_of(elements.pipeline)
+        if runner.restores_checkpoints and has_checkpoints(elements.pipeline):
             elements |= HoldForCheckpoint()
-        elif runner not in ("direct", "fnapi", "prism"):
+        elif not runner.is_local:
+            if runner.restores_checkpoints:
+                warnings.warn(_NO_CHECKPOINTS, stacklevel=1)
             elements |= beam.Reshuffle()
         return elements | "Call" >> beam.ParDo(*self._call)

@@ -19,8 +19,8 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.core.norms import Norms
 from beam_sketch.engine import windows
 from beam_sketch.engine.gather import Gather
+from beam_sketch.engine.runners import has_checkpoints, runner_of
 from beam_sketch.engine.steps import element_sizes
-from beam_sketch.engine.steps.stable_input import has_checkpoints, may_be_flink
 from beam_sketch.inputs.norms_file import read_norms
 from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.sketching.plan import Plan, PlanPiece, plan_one_pass
@@ -60,11 +60,11 @@ class PlanAmongEntries(Source):
 def joins_plans(sources: beam.PCollection, pieces: Any) -> bool:
     """Whether each window's plan must travel with its entries."""
     is_windowed = isinstance(pieces, beam.PCollection) and not windows.is_global(pieces)
-    return is_windowed and _streams_on_flink(sources)
+    return is_windowed and _lacks_side_inputs(sources)
 
 
-def _streams_on_flink(sources: beam.PCollection) -> bool:
-    return windows.is_stream(sources) and may_be_flink(sources.pipeline)
+def _lacks_side_inputs(sources: beam.PCollection) -> bool:
+    return windows.is_stream(sources) and not runner_of(sources.pipeline).has_stream_side_inputs
 
 
 def _or_default(keyed: tuple[int, Iterable[Any]], default: Plan) -> Iterable[PlanPiece]:
@@ -95,7 +95,7 @@ class FitAsSideInput(beam.PTransform):
         if element_sizes.is_limited(sources):
             check = beam.FlatMap(_within_limit).with_output_types(PlanPiece)
             return pieces | Gather(PlanPiece) | "CheckSize" >> check
-        if not _streams_on_flink(sources):
+        if not _lacks_side_inputs(sources):
             return pieces
         if has_checkpoints(sources.pipeline):
             raise OptionError(
