@@ -13,14 +13,6 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
-@pytest.fixture(scope="session", autouse=True)
-def _brisk_bundles():
-    """As in the command's own process. Otherwise the tests mostly wait for Beam's timer."""
-    from beam_sketch.cli.beam_patches import end_bundles_briskly
-
-    end_bundles_briskly()
-
-
 class Outcome(NamedTuple):
     status: int
     out: str
@@ -29,15 +21,14 @@ class Outcome(NamedTuple):
 
 @pytest.fixture
 def cli(tmp_path, monkeypatch, capsys):
-    """Runs a command in this process, in a fresh folder."""
+    """Runs a command in this process, in a fresh folder, and leaves Beam unpatched."""
     from beam_sketch.cli.main import main
-    from beam_sketch.cli.process import prepare_beam
 
     monkeypatch.chdir(tmp_path)
 
     def run(*words):
         try:
-            status = main([str(word) for word in words], prepare_beam)
+            status = main([str(word) for word in words])
         except SystemExit as exit:
             status = exit.code
         return Outcome(status, *capsys.readouterr())

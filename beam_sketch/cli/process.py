@@ -4,6 +4,7 @@ import ctypes
 import gc
 import logging
 import sys
+import threading
 
 from beam_sketch.cli import beam_patches
 
@@ -12,12 +13,17 @@ _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
 
 
+def _report_in_one_line(failure: threading.ExceptHookArgs) -> None:
+    name = failure.thread.name if failure.thread else "unknown"
+    cause = f"{failure.exc_type.__name__}: {failure.exc_value}".partition("\n")[0]
+    print(f"beam-sketch: the thread {name} failed with {cause}", file=sys.stderr)
+
+
 def tune_process() -> None:
-    if not any(word.startswith(("--runner", "--verbose")) for word in sys.argv):
-        beam_patches.skip_unused_connectors()
     if "--verbose" not in sys.argv:
         # To the very end: a runner's threads go on logging a failure after it has been explained.
         logging.disable(logging.CRITICAL)
+        threading.excepthook = _report_in_one_line
     # Importing Beam makes a million lasting objects, which the collector would walk again and
     # again.
     gc.set_threshold(200_000)
@@ -29,6 +35,5 @@ def tune_process() -> None:
 
 def prepare_beam(verbose: bool) -> None:
     beam_patches.end_bundles_briskly()
-    beam_patches.remember_signatures()
     if not verbose:
         beam_patches.quiet_workers()

@@ -1,16 +1,11 @@
-"""Loops over entries, which numba compiles on first use. They run without the interpreter's lock.
-
-Starting numba takes over half a second even when its cache is warm, which is a fifth of a job of
-a hundred million entries. So a kernel that needs nothing of numba at run time is kept as machine
-code, which llvmlite loads in a few milliseconds. That is one which takes contiguous arrays and
-numbers, returns a number or nothing, and neither allocates nor raises. Any other runs on numba.
-"""
+"""Loops over entries, which numba compiles and caches. They run without the interpreter's lock."""
 
 from __future__ import annotations
 
 import functools
 import hashlib
 import inspect
+import pickle
 import threading
 import types
 from collections.abc import Callable
@@ -18,45 +13,35 @@ from typing import Any
 
 import numpy as np
 
-from beam_sketch.core import machine_code
-
-_NUMBERS = {bool: "?", int: "int64", float: "float64"}
-_compiling = threading.RLock()
+_preparing = threading.RLock()
 
 
 class Kernel:
     """A function for numba's nopython mode. It may call other kernels, by their bare names.
 
+    numba takes half a second to start, so it is imported by the first call and not before.
     Indices are not checked, and division by zero is NumPy's.
     """
 
     def __init__(self, function: Callable[..., Any], options: dict[str, Any]) -> None:
         functools.update_wrapper(self, function)
-        self._function: Any = function
-        self._options = {"error_model": "numpy", **options}
-        self._loaded: dict[machine_code.Signature, Callable[..., Any]] = {}
+        self._function = function
+        self._options = {"nogil": True, "error_model": "numpy", **options}
+        self._run: Callable[..., Any] | None = None
 
     def __call__(self, *arguments: Any) -> Any:
-        signature = tuple(map(_kind, arguments))
-        if (run := self._loaded.get(signature)) is None:
-            with _compiling:
-                run = self._loaded[signature] = self._loaded.get(signature) or self._load(signature)
-        return run(*arguments)
+        if self._run is None:
+            with _preparing:
+                self._run = self._run or self._jitted(cache=True)
+        try:
+            return self._run(*arguments)
+        except (OSError, EOFError, pickle.UnpicklingError):
+            # A kernel does no I/O, so the cache is damaged or its disk is full.
+            self._run = self._jitted(cache=False)
+            return self._run(*arguments)
 
     def __reduce__(self) -> str:
-        return str(self._function.__qualname__)
-
-    @property
-    def needs_numba(self) -> bool:
-        """Whether any call so far had to run on numba."""
-        return not all(isinstance(run, machine_code.Loaded) for run in self._loaded.values())
-
-    def _load(self, signature: machine_code.Signature) -> Callable[..., Any]:
-        if all(signature):
-            name = f"{self._function.__name__}-{_digest(self._identity, signature)}"
-            if loaded := machine_code.load(name, signature, lambda: self._on_numba(cache=False)):
-                return loaded
-        return self._on_numba(cache=True)
+        return self._function.__qualname__
 
     def _globals(self) -> dict[str, Any]:
         known = self._function.__globals__
@@ -67,7 +52,7 @@ class Kernel:
         return {name: one for name, one in named if isinstance(one, Kernel) and one is not self}
 
     @functools.cached_property
-    def _identity(self) -> str:
+    def _digest(self) -> str:
         """Changes with all that is compiled in: its code, its constants and what it calls."""
         constants = [
             value.tobytes() if isinstance(value, np.ndarray) else value
@@ -78,39 +63,29 @@ class Kernel:
         literals = [
             (one.co_code, one.co_consts) if inspect.iscode(one) else one for one in code.co_consts
         ]
-        callees = [callee._identity for callee in self._callees().values()]
+        callees = [callee._digest for callee in self._callees().values()]
         options = [(k, sorted(v) if isinstance(v, set) else v) for k, v in self._options.items()]
-        return _digest(code.co_code, code.co_names, literals, constants, callees, options)
+        parts = code.co_code, code.co_names, literals, constants, callees, options
+        return hashlib.blake2b(repr(parts).encode(), digest_size=10).hexdigest()
 
     @functools.cache  # noqa: B019
-    def _on_numba(self, cache: bool) -> Any:
+    def _jitted(self, cache: bool) -> Callable[..., Any]:
         import numba
 
         plain = self._function
-        callees = {name: callee._on_numba(False) for name, callee in self._callees().items()}
+        callees = {name: callee._jitted(False) for name, callee in self._callees().items()}
         function = types.FunctionType(
             plain.__code__, plain.__globals__ | callees, argdefs=plain.__defaults__
         )
-        # numba's cache does not notice a change in a callee, but it does notice another name.
-        function.__qualname__ = f"{plain.__name__}_{self._identity}"
+        if numba.config.DISABLE_JIT:
+            # Hashes overflow on purpose, which NumPy's scalars would warn of.
+            return np.errstate(all="ignore")(function)
+        # numba's cache misses a change in another file's callee or constant, but not a new name.
+        function.__qualname__ = f"{plain.__name__}_{self._digest}"
         try:
-            return numba.njit(function, nogil=True, cache=cache, **self._options)
+            return numba.njit(function, cache=cache, **self._options)
         except RuntimeError:  # there is no folder to write to
-            return numba.njit(function, nogil=True, **self._options)
-
-
-def _kind(argument: Any) -> tuple[str, int] | None:
-    """Its type and its dimensions, or None for what C cannot be given."""
-    if isinstance(argument, np.ndarray):
-        is_plain = argument.flags.c_contiguous and argument.ndim and argument.dtype.kind in "biuf"
-        return (argument.dtype.str, argument.ndim) if is_plain else None
-    if isinstance(argument, np.integer | np.floating | np.bool_):
-        return argument.dtype.str, 0
-    return (np.dtype(_NUMBERS[type(argument)]).str, 0) if type(argument) in _NUMBERS else None
-
-
-def _digest(*parts: object) -> str:
-    return hashlib.blake2b(repr(parts).encode(), digest_size=10).hexdigest()
+            return numba.njit(function, **self._options)
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:

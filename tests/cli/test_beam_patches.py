@@ -13,21 +13,66 @@ def run_python(code, *words):
     return done.returncode, done.stdout, done.stderr
 
 
+WATCH_BEAM = """
+import sys, threading
+import apache_beam as beam
+from apache_beam.runners.portability.fn_api_runner import fn_runner
+from apache_beam.runners.worker import sdk_worker, statesampler
+
+def functions():
+    found = {"excepthook": threading.excepthook}
+    for name, module in list(sys.modules.items()):
+        if name.startswith("apache_beam"):
+            owners = {name: module} | {
+                f"{name}.{key}": one for key, one in vars(module).items() if type(one) is type
+            }
+            for path, owner in owners.items():
+                for key, one in list(vars(owner).items()):
+                    if callable(one) or hasattr(one, "__get__"):
+                        found[f"{path}.{key}"] = one
+    return found
+
+before, changed = functions(), set()
+
+def look(*_):
+    now = functions()
+    changed.update(path for path in before if now.get(path) is not before[path])
+    changed.update(path for path in now if path.endswith(".print"))
+
+# Whenever a job starts a thread, so that a patch which is later undone is seen too.
+threading.setprofile(lambda *_: (sys.setprofile(None), looks.append(look())))
+looks = []
+"""
+
+
+def changed_in_beam(code, *words):
+    report = "\nlook(); print(len(looks), *sorted(changed))"
+    status, out, err = run_python(WATCH_BEAM + code + report, *words)
+    assert status == 0, err
+    looks, *changed = out.splitlines()[-1].split()
+    assert int(looks) > 0
+    return {path.rpartition(".")[2] for path in changed}
+
+
 def test_a_library_call_leaves_beam_alone_even_while_it_runs(tmp_path):
     code = """
-import logging, sys, threading
-from apache_beam.runners.worker import sdk_worker, statesampler
 import beam_sketch as bs
-from beam_sketch.engine import monitor
-def state():
-    return statesampler.StateSampler.__init__, hasattr(sdk_worker, "print"), threading.excepthook
-logging.disable(logging.CRITICAL)
-seen = {state()}
-monitor.listeners.append(lambda *_: seen.add(state()))
-bs.stats(sys.argv[1])
-print(len(seen | {state()}))
+bs.stats(sys.argv[1], beam_flags=["--runner=FnApiRunner"])
+with beam.Pipeline("FnApiRunner") as p:
+    p | bs.ReadMatrix(sys.argv[1]) | bs.SketchMatrix(10) | bs.WriteSketch(sys.argv[2])
 """
-    assert run_python(code, write_shards(random_matrix(), tmp_path / "in"))[:2] == (0, "1\n")
+    shards = write_shards(random_matrix(), tmp_path / "in")
+    assert changed_in_beam(code, shards, tmp_path / "out") == set()
+
+
+def test_the_command_makes_two_patches(tmp_path):
+    code = """
+from beam_sketch.cli.main import main
+from beam_sketch.cli.process import prepare_beam
+assert main(["sketch", sys.argv[1], "-o", sys.argv[2], "--samples=10"], prepare_beam) == 0
+"""
+    shards = write_shards(random_matrix(), tmp_path / "in")
+    assert changed_in_beam(code, shards, tmp_path / "out") == {"__init__", "print"}
 
 
 def test_an_unexpected_beam_is_left_as_it_is(monkeypatch):
@@ -54,30 +99,13 @@ run()
     assert (status, err.count("\n")) == (1, 1) and "none.csv" in err
 
 
-def test_remembered_signatures_are_beams_own(monkeypatch):
-    from apache_beam.transforms import core
-
-    class Step(core.DoFn):
-        def process(self, element, window=core.DoFn.WindowParam): ...
-
-    monkeypatch.setattr(core, "get_function_args_defaults", core.get_function_args_defaults)
-    beam_patches.remember_signatures()
-    for _ in range(2):
-        names, defaults = core.get_function_arguments(Step(), "process")
-        assert (names, defaults) == (["element", "window"], [core.DoFn.WindowParam])
-        names.clear()
-    monkeypatch.setattr(core, "get_function_args_defaults", unlike := lambda one, other: None)
-    beam_patches.remember_signatures()
-    assert core.get_function_args_defaults is unlike
-
-
-def test_the_commands_process_does_without_pandas():
+def test_the_exception_of_a_thread_is_reported():
     code = """
-import sys
+import threading
 from beam_sketch.cli.process import prepare_beam, tune_process
 tune_process()
 prepare_beam(False)
-import pyarrow as pa
-print(pa.array([1, 2]).to_numpy().sum(), "pandas" in sys.modules)
+threading.Thread(target=lambda: 1 / 0, name="reader").start()
 """
-    assert run_python(code)[:2] == (0, "3 False\n")
+    (line,) = run_python(code)[2].splitlines()
+    assert "reader" in line and "ZeroDivisionError" in line

@@ -24,7 +24,8 @@ def total(values):
     for value in values:
         result += step(value)
     return result
-print(total(np.arange(5)), "numba" in sys.modules)
+assert "numba" not in sys.modules
+print(total(np.arange(5)))
 """
 
 
@@ -37,35 +38,36 @@ def _fill(table, scale, salt, negate):
     return salt + np.uint64(1)
 
 
-@kernel
-def _allocating(values):
-    return (values * 2).sum()
-
-
 def test_arrays_and_numbers_of_each_kind_arrive():
     table = np.zeros((3, 2), np.float32)
     assert _fill(table, 2.0, np.uint64(2**64 - 2), True) == 2**64 - 1
     np.testing.assert_allclose(table, -2 * np.log([[1], [2], [3]]) + [0, 1], rtol=1e-6)
-    assert not _fill.needs_numba
 
 
-def test_what_needs_numba_runs_on_it():
-    assert (_allocating(np.arange(4)), _allocating(np.arange(4)[::2])) == (12, 4)
-    assert _allocating.needs_numba
+def run_program(folder, step, **variables):
+    """The result, and what numba did with its cache."""
+    if not (program := folder / "program.py").exists():
+        program.write_text(PROGRAM)
+    settings = {"NUMBA_CACHE_DIR": str(folder / "cache"), "NUMBA_DEBUG_CACHE": "1", **variables}
+    words = [sys.executable, program, str(step)]
+    *log, result = subprocess.check_output(words, env=os.environ | settings, text=True).splitlines()
+    return int(result), [line.split()[2] for line in log if line.startswith("[cache] data")]
 
 
-def test_the_cache_spares_numba_and_is_never_trusted_when_stale_or_damaged(tmp_path):
-    (tmp_path / "program.py").write_text(PROGRAM)
-
-    def run(step):
-        environment = {**os.environ, "NUMBA_CACHE_DIR": str(tmp_path / "cache")}
-        words = [sys.executable, tmp_path / "program.py", str(step)]
-        return subprocess.check_output(words, env=environment, text=True).strip()
-
-    assert [run(2), run(2), run(3)] == ["20 True", "20 False", "30 True"]
-    for kept in (tmp_path / "cache").rglob("*.kernel"):
+def test_the_cache_is_used_but_never_when_stale_or_damaged(tmp_path):
+    runs = [run_program(tmp_path, step) for step in (2, 2, 3)]
+    assert runs == [(20, ["saved"]), (20, ["loaded"]), (30, ["saved"])]
+    for kept in (tmp_path / "cache").rglob("*.nbc"):
         kept.write_bytes(kept.read_bytes()[:-40])
-    assert run(2) == "20 True"
+    assert run_program(tmp_path, 2) == (20, [])
+
+
+def test_kernels_run_where_no_folder_can_be_written(tmp_path):
+    # A file in the place of each folder, since permissions would not stop root.
+    for name in ("__pycache__", "cache"):
+        (tmp_path / name).touch()
+    home = str(tmp_path / "cache")
+    assert run_program(tmp_path, 2, HOME=home, XDG_CACHE_HOME=home) == (20, [])
 
 
 def test_blas_is_restored_when_the_last_holder_leaves():
