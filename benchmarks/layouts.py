@@ -33,9 +33,8 @@ def _one_row_group(path: Path, entries: int) -> None:
     pq.write_table(table, path, row_group_size=entries)  # pyarrow caps a group at 2**26 rows
 
 
-def _small_files(path: Path, entries: int) -> None:
+def _small_files(path: Path, entries: int, size: int = ENTRIES_A_SMALL_FILE) -> None:
     path.mkdir()
-    size = ENTRIES_A_SMALL_FILE
     batches = (batch for chunk in workload_chunks(entries) for batch in chunk.to_batches(size))
     for number, batch in enumerate(batches):
         pq.write_table(pa.table(batch), path / f"{number:05d}.parquet")
@@ -146,6 +145,7 @@ def _scattered(ids: np.ndarray) -> np.ndarray:
 LAYOUTS: dict[str, Callable[[Path, int], None]] = {
     "one-row-group.parquet": _one_row_group,
     "small-files": _small_files,
+    "4000-files": lambda path, entries: _small_files(path, entries, entries // 4000),
     "plain.csv": _csv,
     "one.csv.gz": _csv,
     "gzip-files": _gzip_files,
