@@ -29,7 +29,7 @@ def absolute(path: str | os.PathLike[str]) -> str:
     is_glob = not is_literal and glob.escape(path) != path
     here = glob.escape(os.getcwd()) if is_glob else os.getcwd()
     # Not `abspath`: after a link, `..` is not the folder before it.
-    return str(Path(here, path))
+    return str(Path(here, path)) + ("/" if is_glob and path.endswith("/") else "")
 
 
 def join(folder: str, *names: str) -> str:

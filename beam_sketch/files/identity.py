@@ -74,15 +74,32 @@ def remote_matches(pattern: str) -> list[InputFile]:
         return list(map(_input_file, store_of(pattern).match(pattern)))
 
 
+def files_in(folder: str, start: str = "", most: int | None = None) -> list[InputFile]:
+    """Those directly in a folder whose names start so, by name; none if there is no such folder.
+
+    A remote listing stops after `most` files.
+    """
+    if filesystem.is_remote(folder):
+        with _listing(folder):
+            files = store_of(folder).beside(filesystem.join(folder, start), most)
+        return sorted(map(_input_file, files), key=lambda file: file.path)
+    if not os.path.isdir(folder or "."):
+        return []
+    with os.scandir(folder or ".") as entries:
+        names = sorted(one.name for one in entries if one.name.startswith(start) and one.is_file())
+    return [file for name in names if (file := file_at(os.path.join(folder, name)))]
+
+
 def _input_file(listed: Listed) -> InputFile:
     return InputFile(listed.path, listed.size, listed.modified, version=listed.version)
 
 
 @contextlib.contextmanager
 def _listing(pattern: str) -> Iterator[None]:
+    """Any other failure may pass, and stays an `OSError`."""
     try:
         yield
     except OptionError:
         raise
-    except (OSError, ValueError) as error:
+    except (PermissionError, ValueError) as error:
         raise DataError(f"cannot list {pattern}: {error}") from None

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import re
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
@@ -32,6 +33,13 @@ def open_raw(file: InputFile) -> BinaryIO:
         raise DataError(f"cannot read {file.path}: {error.strerror or error}.") from None
 
 
+def is_io_failure(error: BaseException) -> bool:
+    """Whether the disk or the store failed, which may pass, and not a decoder of damaged data."""
+    # A damaged offset makes a library seek to outside the file.
+    damage = None, errno.EINVAL, errno.EOVERFLOW
+    return isinstance(error, OSError) and error.errno not in damage
+
+
 def codec_of(start: bytes) -> str | None:
     return next((name for name, magic in _CODECS.items() if magic.match(start)), None)
 
@@ -48,7 +56,7 @@ def open_content(file: InputFile, codec: str | None) -> Iterator[Any]:
             with igzip.open(raw) if codec == "gzip" else pa.CompressedInputStream(raw, codec) as it:
                 yield it
         except (OSError, EOFError, isal_zlib.error) as error:  # type: ignore[misc]
-            if isinstance(error, DataError) or getattr(error, "errno", None) is not None:
+            if isinstance(error, DataError) or is_io_failure(error):
                 raise
             raise DataError(
                 f"{file.path}: the {codec} data is truncated or damaged ({str(error).strip()}). "

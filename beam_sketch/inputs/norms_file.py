@@ -13,6 +13,7 @@ from beam_sketch.core.buffers import ids_to_arrow
 from beam_sketch.core.errors import DataError, MissingFileError, OptionError
 from beam_sketch.core.norms import Norms, add_norms, refuse_too_many_rows
 from beam_sketch.files import filesystem
+from beam_sketch.files.streams import is_io_failure
 from beam_sketch.inputs.tables.arrow_entries import blocks_from_arrow
 from beam_sketch.inputs.tables.memory_entries import blocks_from_triples
 
@@ -51,6 +52,8 @@ def read_norms(path: str) -> Norms:
             refuse_too_many_rows(parquet.metadata.num_rows)
             table = parquet.read()
     except (pa.ArrowException, OSError) as error:
+        if is_io_failure(error):
+            raise
         raise DataError(f"{path} cannot be read as Parquet ({error}). {mend}") from error
     names = [name.strip().lower() for name in table.column_names]
     if not {"row", "norm"} <= set(names):

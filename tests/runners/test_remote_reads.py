@@ -15,6 +15,7 @@ from apache_beam.io.filesystems import FileSystems
 from scipy import sparse
 
 import beam_sketch as bs
+from tests.inputs.reading import entries, how_read, plan
 from tests.support import entries_of
 
 RNG = np.random.default_rng(0)
@@ -32,14 +33,9 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         url, store = urllib.parse.urlsplit(self.path), self.server
         key = urllib.parse.unquote(url.path).removeprefix("/bucket").lstrip("/")
         if not key:
-            prefix = urllib.parse.parse_qs(url.query).get("prefix", [""])[0]
-            items = "".join(
-                f'<Contents><Key>{name}</Key><Size>{len(data)}</Size><ETag>"{hash(data)}"</ETag>'
-                "<LastModified>2024-01-02T03:04:05.678Z</LastModified></Contents>"
-                for name, data in sorted(store.files.items())
-                if name.startswith(prefix)
-            )
-            return self._answer(200, f"<ListBucketResult>{items}</ListBucketResult>".encode())
+            return self._list(dict(urllib.parse.parse_qsl(url.query)))
+        if self.command == "GET" and store.is_down:
+            return self._answer(503, b"<Error><Code>SlowDown</Code></Error>")
         if key not in store.files:
             return self._answer(404, b"")
         data = store.files[key]
@@ -49,6 +45,23 @@ class _Handler(http.server.BaseHTTPRequestHandler):
         self._answer(206 if "Range" in self.headers else 200, body, f'"{hash(data)}"')
 
     do_HEAD = do_GET
+
+    def _list(self, query):
+        prefix, files = query.get("prefix", ""), self.server.files
+        names = [name for name in sorted(files) if name.startswith(prefix)]
+        names = [name for name in names if query.get("delimiter", "\0") not in name[len(prefix) :]]
+        names = [name for name in names if name > query.get("continuation-token", "")]
+        self.server.listed += names[:1000]
+        page = "".join(
+            f"<Contents><Key>{name}</Key><Size>{len(files[name])}</Size>"
+            f'<ETag>"{hash(files[name])}"</ETag>'
+            "<LastModified>2024-01-02T03:04:05.678Z</LastModified></Contents>"
+            for name in names[:1000]
+        )
+        if len(names) > 1000:
+            page += "<IsTruncated>true</IsTruncated>"
+            page += f"<NextContinuationToken>{names[999]}</NextContinuationToken>"
+        self._answer(200, f"<ListBucketResult>{page}</ListBucketResult>".encode())
 
     def _answer(self, status, body, tag=""):
         self.send_response(status)
@@ -65,7 +78,7 @@ class _Handler(http.server.BaseHTTPRequestHandler):
 @pytest.fixture
 def store(monkeypatch):
     with http.server.ThreadingHTTPServer(("127.0.0.1", 0), _Handler) as server:
-        server.files, server.log = {}, []
+        server.files, server.log, server.listed, server.is_down = {}, [], [], False
         threading.Thread(target=server.serve_forever, args=[0.05], daemon=True).start()
         monkeypatch.setenv("AWS_ENDPOINT_URL", f"http://127.0.0.1:{server.server_port}")
         FileSystems.set_options(None)
@@ -117,3 +130,25 @@ def test_hdf5(cli, store, compression, monkeypatch):
     assert 1 < times_fetched(cli, store, matrix) <= 2.3
     assert bs.load("out").col_names[-1] == "1999"
     assert "1 file: m.h5" in cli("preview", "s3://bucket/in").err
+
+
+@pytest.mark.parametrize("others", ["logs/{}.txt", "a-{}.txt"])
+def test_naming_one_object_does_not_list_its_bucket(store, others):
+    store.files = dict.fromkeys(map(others.format, range(5000)), b"x")
+    store.files["m.mtx"] = b"%%MatrixMarket matrix coordinate real general\n2 1 1\n1 1 5\n"
+    store.files |= {"genes.txt": b"g0\ng1\n", "t.parquet": parquet(TABLE[:3])}
+    assert len(entries("s3://bucket/t.parquet")) == 3 and not store.listed
+    assert how_read("s3://bucket/m.mtx").names(0).to_pylist() == ["g0", "g1"]
+    assert len(store.listed) < (10 if "/" in others else 1010)
+
+
+def test_a_503_is_no_damage(store, monkeypatch):
+    monkeypatch.setenv("AWS_MAX_ATTEMPTS", "1")
+    store.files["m.parquet"] = parquet(TABLE)
+    (split,) = plan("s3://bucket/m.parquet")
+    store.is_down = True
+    with pytest.raises(OSError, match="SlowDown") as caught:
+        list(split.blocks())
+    assert not isinstance(caught.value, bs.DataError)
+    store.is_down = False
+    assert sum(map(len, split.blocks())) == COUNT

@@ -7,21 +7,26 @@ import errno
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
-from beam_sketch.files.stores.remote_store import Listed, ListingStore, bucket_and_key, missing
+from beam_sketch.files.stores.remote_store import (
+    Listed,
+    ListingStore,
+    bucket_and_key,
+    failures_as_os_errors,
+    missing,
+)
 
 
 @contextlib.contextmanager
 def _os_errors(path: str) -> Iterator[None]:
     from google.api_core import exceptions
 
-    try:
-        yield
-    except exceptions.NotFound:
-        raise missing(path) from None
-    except (exceptions.Forbidden, exceptions.Unauthorized) as error:
-        raise OSError(errno.EACCES, str(error), path) from None
-    except exceptions.GoogleAPIError as error:
-        raise OSError(errno.EIO, str(error), path) from None
+    with failures_as_os_errors(path):
+        try:
+            yield
+        except exceptions.NotFound:
+            raise missing(path) from None
+        except (exceptions.Forbidden, exceptions.Unauthorized) as error:
+            raise OSError(errno.EACCES, str(error), path) from None
 
 
 def _listed(path: str, blob: Any) -> Listed:
@@ -46,10 +51,11 @@ class GcsStore(ListingStore):
             return _listed(path, blob)
         return None
 
-    def below(self, prefix: str) -> Iterator[Listed]:
+    def below(self, prefix: str, is_deep: bool = True) -> Iterator[Listed]:
         bucket, start = bucket_and_key(prefix)
         with contextlib.suppress(FileNotFoundError), _os_errors(prefix):
-            for blob in self._beam.client.list_blobs(bucket, prefix=start):
+            delimiter = None if is_deep else "/"
+            for blob in self._beam.client.list_blobs(bucket, prefix=start, delimiter=delimiter):
                 yield _listed(f"gs://{bucket}/{blob.name}", blob)
 
     def read_range(self, path: str, start: int, end: int) -> bytes:

@@ -9,20 +9,26 @@ from collections.abc import Iterator
 from typing import Any
 
 from beam_sketch.core.errors import OptionError
-from beam_sketch.files.stores.remote_store import Listed, ListingStore, missing
+from beam_sketch.files.stores.remote_store import (
+    Listed,
+    ListingStore,
+    failures_as_os_errors,
+    missing,
+)
 
 
 @contextlib.contextmanager
 def _os_errors(path: str) -> Iterator[None]:
     from hdfs import HdfsError
 
-    try:
-        yield
-    except HdfsError as error:
-        if error.exception == "FileNotFoundException":
-            raise missing(path) from None
-        denied = error.exception == "AccessControlException"
-        raise OSError(errno.EACCES if denied else errno.EIO, str(error), path) from None
+    with failures_as_os_errors(path):
+        try:
+            yield
+        except HdfsError as error:
+            if error.exception == "FileNotFoundException":
+                raise missing(path) from None
+            denied = error.exception == "AccessControlException"
+            raise OSError(errno.EACCES if denied else errno.EIO, str(error), path) from None
 
 
 def _listed(path: str, status: dict[str, Any]) -> Listed:
@@ -64,11 +70,12 @@ class HdfsStore(ListingStore):
             return [(f"{folder}/{s['pathSuffix']}", s) for s in statuses if s["pathSuffix"]]
         return []
 
-    def below(self, prefix: str) -> Iterator[Listed]:
+    def below(self, prefix: str, is_deep: bool = True) -> Iterator[Listed]:
         for path, status in self._children(prefix.rpartition("/")[0]):
-            if path.startswith(prefix):
-                is_file = status["type"] == "FILE"
-                yield from [_listed(path, status)] if is_file else self.below(path + "/")
+            if path.startswith(prefix) and status["type"] == "FILE":
+                yield _listed(path, status)
+            elif path.startswith(prefix) and is_deep:
+                yield from self.below(path + "/")
 
     def read_range(self, path: str, start: int, end: int) -> bytes:
         with _os_errors(path), self._client.read(self._inner(path), start, end - start) as reader:

@@ -13,12 +13,32 @@ _AHEAD_SHARE = 1 / 16
 
 
 class RangedFile(io.BufferedIOBase):
-    """`fetch(start, end)` gives those bytes."""
+    """`fetch(start, end)` gives those bytes, and `release` is called on closing.
 
-    def __init__(self, fetch: Callable[[int, int], bytes], size: int) -> None:
-        self._fetch, self._size = fetch, size
+    Arrow, h5py and zipfile may report a failed read as a damaged file. So if a fetch has failed,
+    that failure is what leaves the `with` block.
+    """
+
+    def __init__(
+        self,
+        fetch: Callable[[int, int], bytes],
+        size: int,
+        release: Callable[[], None] = lambda: None,
+    ) -> None:
+        self._fetch, self._size, self._release = fetch, size, release
+        self._failure: OSError | None = None
         self._position = self._run_start = self._held_start = 0
         self._held = b""
+
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        self.close()
+        if self._failure and isinstance(error, Exception | None):
+            raise self._failure from None
+
+    def close(self) -> None:
+        if not self.closed:
+            self._release()
+        super().close()
 
     def readable(self) -> bool:
         return True
@@ -66,4 +86,8 @@ class RangedFile(io.BufferedIOBase):
             kept, fetch_from, self._run_start = b"", start, start
         ahead = min(int((start - self._run_start) * _AHEAD_SHARE), _MOST_AHEAD)
         fetch_to = min(max(end, fetch_from + max(ahead, _LEAST_FETCH)), self._size)
-        self._held, self._held_start = kept + self._fetch(fetch_from, fetch_to), start
+        try:
+            self._held, self._held_start = kept + self._fetch(fetch_from, fetch_to), start
+        except OSError as error:
+            self._failure = error
+            raise

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import contextlib
 import errno
 import functools
 import glob
 import importlib
+import itertools
 import os
-import re
 import threading
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, BinaryIO, NamedTuple, cast
 
+from beam_sketch.files import globs
 from beam_sketch.files.stores.ranged_file import RangedFile
 
 # Beam builds a client for every call to these, and reads far past what was asked for.
@@ -32,6 +34,20 @@ class Listed(NamedTuple):
     version: str = ""
 
 
+@contextlib.contextmanager
+def failures_as_os_errors(path: str) -> Iterator[None]:
+    """A client raises what it likes when a connection breaks. Damaged data has no `errno`."""
+    try:
+        yield
+    except Exception as error:
+        if isinstance(error, MemoryError) or (isinstance(error, OSError) and error.errno):
+            raise
+        if isinstance(error, FileNotFoundError):
+            raise missing(path) from None
+        number = errno.EACCES if isinstance(error, PermissionError) else errno.EIO
+        raise OSError(number, str(error) or type(error).__name__, path) from error
+
+
 class Store:
     """Every failure is an `OSError`, and a missing file a `FileNotFoundError`."""
 
@@ -39,23 +55,52 @@ class Store:
         self._system = beam_filesystems().get_filesystem(path)
 
     def stat(self, path: str) -> Listed | None:
-        return next(iter(self.match(glob.escape(path))), None)
+        return next(iter(self._beam_matches(glob.escape(path))), None)
 
     def match(self, pattern: str) -> list[Listed]:
-        """The files that a glob matches. Only `**` crosses a slash."""
-        return [
-            Listed(file.path, file.size_in_bytes, file.last_updated_in_seconds)
-            for file in self._system.match([pattern])[0].metadata_list
-            if not file.path.endswith("/")
-        ]
+        """The files that a glob matches."""
+        matches = globs.matcher(pattern)
+        files = self.below(globs.fixed_start(pattern))
+        return [file for file in files if matches(file.path) and not file.path.endswith("/")]
+
+    def below(self, prefix: str) -> Iterable[Listed]:
+        """Every file whose path starts so."""
+        return self._beam_matches(glob.escape(prefix) + "**")
+
+    def beside(self, prefix: str, most: int | None = None) -> list[Listed]:
+        """The first files whose paths start so, and have no slash after that."""
+        return self._beam_matches(glob.escape(prefix) + "*", most)
+
+    def _beam_matches(self, pattern: str, most: int | None = None) -> list[Listed]:
+        with failures_as_os_errors(pattern):
+            return [
+                Listed(file.path, file.size_in_bytes, file.last_updated_in_seconds)
+                for file in self._system.match([pattern], [most])[0].metadata_list
+                if not file.path.endswith("/")
+            ]
 
     def read_range(self, path: str, start: int, end: int) -> bytes:
-        with self.open(path, None) as file:
+        with self.open(path, end) as file:
             file.seek(start)
-            return file.read(end - start)
+            return file.read()
 
     def open(self, path: str, size: int | None) -> BinaryIO:
-        return self._system.open(path, compression_type="uncompressed")
+        with failures_as_os_errors(path):
+            file = self._system.open(path, compression_type="uncompressed")
+
+        def fetch(start: int, end: int) -> bytes:
+            with failures_as_os_errors(path):
+                file.seek(start)
+                return file.read(end - start)
+
+        return cast(BinaryIO, RangedFile(fetch, self._size(path, size), file.close))
+
+    def _size(self, path: str, known: int | None) -> int:
+        if known is not None:
+            return known
+        if (listed := self.stat(path)) is None:
+            raise missing(path)
+        return listed.size
 
     def create(self, path: str) -> BinaryIO:
         return self._system.create(path, compression_type="uncompressed")
@@ -74,23 +119,16 @@ class Store:
 class ListingStore(Store):
     """A store that we speak to through one client of its own. It reads by exact ranges."""
 
-    def below(self, prefix: str) -> Iterable[Listed]:
-        """Every file whose path starts so."""
+    def below(self, prefix: str, is_deep: bool = True) -> Iterable[Listed]:
         raise NotImplementedError
 
-    def open(self, path: str, size: int | None) -> BinaryIO:
-        if size is None:
-            if (listed := self.stat(path)) is None:
-                raise missing(path)
-            size = listed.size
-        return cast(BinaryIO, RangedFile(functools.partial(self.read_range, path), size))
+    def beside(self, prefix: str, most: int | None = None) -> list[Listed]:
+        files = (file for file in self.below(prefix, False) if not file.path.endswith("/"))
+        return list(itertools.islice(files, most))
 
-    def match(self, pattern: str) -> list[Listed]:
-        # An escaped character, such as [*], is still part of the fixed start.
-        start = re.match(r"(?:\[[*?[]\]|[^*?[])*", pattern)
-        prefix = re.sub(r"\[(.)\]", r"\1", start[0] if start else "")
-        matches = re.compile(self._system.translate_pattern(pattern)).match
-        return [f for f in self.below(prefix) if matches(f.path) and not f.path.endswith("/")]
+    def open(self, path: str, size: int | None) -> BinaryIO:
+        fetch = functools.partial(self.read_range, path)
+        return cast(BinaryIO, RangedFile(fetch, self._size(path, size)))
 
 
 def bucket_and_key(path: str) -> tuple[str, str]:

@@ -9,24 +9,29 @@ from typing import Any, BinaryIO
 
 from apache_beam.io.aws.s3io import S3IO
 
-from beam_sketch.files.stores.remote_store import Listed, ListingStore, bucket_and_key, missing
+from beam_sketch.files.stores.remote_store import (
+    Listed,
+    ListingStore,
+    bucket_and_key,
+    failures_as_os_errors,
+    missing,
+)
 
 _TRIES = 4
 
 
 @contextlib.contextmanager
 def _os_errors(path: str) -> Iterator[None]:
-    from botocore.exceptions import BotoCoreError, ClientError
+    from botocore.exceptions import ClientError
 
-    try:
-        yield
-    except ClientError as error:
-        status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
-        if status == 404:
-            raise missing(path) from None
-        raise OSError(errno.EACCES if status == 403 else errno.EIO, str(error), path) from None
-    except BotoCoreError as error:
-        raise OSError(errno.EIO, str(error), path) from None
+    with failures_as_os_errors(path):
+        try:
+            yield
+        except ClientError as error:
+            status = error.response.get("ResponseMetadata", {}).get("HTTPStatusCode")
+            if status == 404:
+                raise missing(path) from None
+            raise OSError(errno.EACCES if status == 403 else errno.EIO, str(error), path) from None
 
 
 def _at(path: str) -> dict[str, str]:
@@ -51,9 +56,11 @@ class S3Store(ListingStore):
             return _listed(path, answer["ContentLength"], answer)
         return None
 
-    def below(self, prefix: str) -> Iterator[Listed]:
+    def below(self, prefix: str, is_deep: bool = True) -> Iterator[Listed]:
         bucket, start = bucket_and_key(prefix)
-        pages = self._client.get_paginator("list_objects_v2").paginate(Bucket=bucket, Prefix=start)
+        depth = {} if is_deep else {"Delimiter": "/"}
+        paginator = self._client.get_paginator("list_objects_v2")
+        pages = paginator.paginate(Bucket=bucket, Prefix=start, **depth)
         with contextlib.suppress(FileNotFoundError), _os_errors(prefix):
             for page in pages:
                 for item in page.get("Contents", ()):

@@ -14,15 +14,10 @@ import pyarrow as pa
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.name_lists import NameList
-from beam_sketch.files.identity import InputFile
+from beam_sketch.files.filesystem import is_remote
+from beam_sketch.files.identity import InputFile, files_in
 from beam_sketch.files.streams import codec_of, open_content, open_raw
-from beam_sketch.inputs.file_sets.listing import (
-    COMPRESSED,
-    Listing,
-    files_in,
-    holds_array,
-    words_of,
-)
+from beam_sketch.inputs.file_sets.listing import COMPRESSED, Listing, holds_array, words_of
 from beam_sketch.inputs.file_sets.patterns import TENX_LABELS, is_data
 
 # What the last such word in a file's name says that it lists.
@@ -35,6 +30,8 @@ _KINDS = {
 _ANNOTATION = re.compile("meta(data)?|annotations?|clusters|labels|metrics|summary")
 _FILLER = re.compile("names?|ids?|list|all|mtx|tsv|csv|txt|bed|gz|bz2|zst|meta(data)?")
 _TEXT = re.compile(r"\.(tsv|csv|txt|bed|mtx_rows|mtx_cols|(row|col)names|rows|cols)$", re.I)
+# One request to an object store lists this many.
+_MOST_LISTED = 1000
 _HEADER = re.compile(
     r'"?(|x|0|v1|id|index|names?|(row|col|gene|cell|feature|barcode|bc|word|term)[\w.]*)"?', re.I
 )
@@ -70,13 +67,25 @@ def set_labels_aside(listing: Listing, only_tenx: bool) -> None:
     taken = {file.path for file in listing.files}
     for folder, paths in matrices.items():
         try:
-            beside = [file for file in files_in(folder) if file.path not in taken]
-        except (DataError, OSError):  # a file may be readable where its folder is not
+            is_named = is_remote(folder) and set(paths) <= set(listing.named)
+            near = _near_objects(folder, paths) if is_named else files_in(folder)
+        except (DataError, PermissionError):  # a file may be readable where its folder is not
             continue
+        beside = [file for file in near if file.path not in taken]
         labels = [
             f for f in beside if is_data(os.path.basename(f.path)) and kind_of(f.path) in _KINDS
         ]
         listing.labels.update(_paired(paths, labels, [file.path for file in beside]))
+
+
+def _near_objects(folder: str, paths: list[str]) -> list[InputFile]:
+    """The files beside named objects. In a crowded folder, only those of likely names."""
+    if len(files := files_in(folder, most=_MOST_LISTED)) < _MOST_LISTED:
+        return files
+    own = {re.split(r"[._-]", os.path.basename(path))[0] for path in paths}
+    starts = sorted({*own, "barcodes", "features", "genes", "vocab"})
+    found = (file for start in starts for file in files_in(folder, start, _MOST_LISTED))
+    return list(dict.fromkeys(found))
 
 
 def _paired(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import glob
 import os
 import re
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -11,7 +10,7 @@ from dataclasses import dataclass, field
 from typing import TypeVar
 
 from beam_sketch.files import filesystem
-from beam_sketch.files.identity import InputFile, file_at, remote_matches
+from beam_sketch.files.identity import InputFile
 from beam_sketch.store.manifest import PART_NAME
 
 T = TypeVar("T")
@@ -73,17 +72,6 @@ def holds_array(path: str) -> bool:
 
 def words_of(name: str) -> list[str]:
     return re.findall(r"[^\W_]+", name.lower())
-
-
-def files_in(folder: str) -> list[InputFile]:
-    """Those directly in it, by name; none if there is no such folder."""
-    if filesystem.is_remote(folder):
-        return sorted(remote_matches(glob.escape(folder) + "/*"), key=lambda file: file.path)
-    if not os.path.isdir(folder or "."):
-        return []
-    with os.scandir(folder or ".") as entries:
-        paths = sorted(os.path.join(folder, entry.name) for entry in entries if entry.is_file())
-    return list(filter(None, map(file_at, paths)))
 
 
 def for_each_file(ask: Callable[[InputFile], T], files: Sequence[InputFile]) -> Iterator[T]:

@@ -11,7 +11,7 @@ from dataclasses import replace
 from typing import Any
 
 from beam_sketch.core.errors import DataError, MissingFileError
-from beam_sketch.files import filesystem
+from beam_sketch.files import filesystem, globs
 from beam_sketch.files.identity import InputFile, StoredPart, file_at, remote_matches
 from beam_sketch.inputs.file_sets.listing import Listing, common_folder, sketch_folder_of
 from beam_sketch.store.manifest import MANIFEST, PART_NAME, read_manifest
@@ -110,11 +110,12 @@ class _Finder:
             return files
         if not filesystem.is_remote(pattern):
             pattern = os.path.expanduser(pattern)
-        self._start_at(os.path.dirname(re.split(r"[*?[]", pattern)[0]))
-        for path, file in sorted(_glob(pattern), key=lambda match: match[0]):
-            name = os.path.basename(path.rstrip("/"))
+        self._start_at(os.path.dirname(globs.fixed_start(pattern)))
+        for path, found in sorted(_glob(pattern), key=lambda match: match[0]):
+            name = os.path.basename(path)
             if is_data(name) and not _is_below_hidden(path, pattern) and not self._is_own(path):
-                files += [file] if file else self._folder(path, set())
+                is_file = isinstance(found, InputFile)
+                files += [found] if is_file else self._folder(path, set(), found)
         return files
 
     def without_stray_sketches(self, files: list[InputFile]) -> list[InputFile]:
@@ -195,31 +196,54 @@ def _is_made_from(folder: str, names: list[str]) -> bool:
     return not stored["sketches"] and any(held & set(name.split("/")) for name in stored["taken"])
 
 
-def _glob(pattern: str) -> Iterator[tuple[str, InputFile | None]]:
-    """Matching paths, each with its file, or with None for a folder."""
-    if not filesystem.is_remote(pattern):
-        yield from ((path, file_at(path)) for path in glob.glob(pattern, recursive=True))
-    elif re.search(r"[*?[]", pattern):
-        pattern = pattern.rstrip("/")
-        yield from ((file.path, file) for file in remote_matches(pattern))
-        if "**" not in pattern:
-            # An object store has no folders to match, only the names below them.
-            depth = pattern.count("/") + 1
-            below = remote_matches(pattern + "/**")
-            folders = {"/".join(file.path.split("/")[:depth]) for file in below}
-            yield from ((folder, None) for folder in folders)
+def _glob(pattern: str) -> Iterator[tuple[str, Any]]:
+    """Matching paths, each with its file or, for a folder, with its tree if that is known."""
+    if not globs.WILDCARD.search(pattern):
+        return
+    bare = pattern.rstrip("/")
+    for path, node in _remote_glob(bare) if filesystem.is_remote(bare) else _local_glob(bare):
+        if not (pattern.endswith("/") and isinstance(node, InputFile)):
+            yield path, node
+
+
+def _local_glob(pattern: str) -> Iterator[tuple[str, InputFile | None]]:
+    # Python's `**` crosses folders only where it stands alone between slashes.
+    wider = re.sub(r"[^/]*([^/]\*\*|\*\*[^/]).*", "**", pattern, count=1)
+    matches = globs.matcher(pattern)
+    for path in glob.iglob(wider, recursive=True):
+        if wider == pattern or matches(path.replace(os.sep, "/")):
+            yield path.rstrip("/"), file_at(path)
+
+
+def _remote_glob(pattern: str) -> Iterator[tuple[str, Any]]:
+    folder, _, start = globs.fixed_start(pattern).rpartition("/")
+    matches = globs.matcher(pattern)
+    for path, node in _walk(folder, _remote_tree(folder, start)):
+        is_start = pattern.endswith("/**") and not isinstance(node, InputFile)
+        if matches(path) or (is_start and matches(path + "/")):
+            yield path, node
+
+
+def _walk(path: str, node: Any) -> Iterator[tuple[str, Any]]:
+    yield path, node
+    for name, child in () if isinstance(node, InputFile) else node.items():
+        yield from _walk(f"{path}/{name.rstrip('/')}", child)
 
 
 def _tree(folder: str) -> Tree:
-    if not filesystem.is_remote(folder):
-        if not os.path.isdir(folder):
-            return {}
-        with os.scandir(folder) as entries:
-            return {entry.name + "/" * entry.is_dir(): None for entry in entries}
-    prefix = folder.rstrip("/")
+    if filesystem.is_remote(folder):
+        return _remote_tree(folder.rstrip("/"))
+    if not os.path.isdir(folder):
+        return {}
+    with os.scandir(folder) as entries:
+        return {entry.name + "/" * entry.is_dir(): None for entry in entries}
+
+
+def _remote_tree(folder: str, start: str = "") -> Tree:
+    """An object store has no folders, only names with slashes."""
     tree: Tree = {}
-    for file in remote_matches(glob.escape(prefix) + "/**"):
-        *parents, name = file.path[len(prefix) + 1 :].split("/")
+    for file in remote_matches(glob.escape(f"{folder}/{start}") + "**"):
+        *parents, name = file.path[len(folder) + 1 :].split("/")
         branch = tree
         for parent in parents:
             branch = branch.setdefault(parent + "/", {})

@@ -14,7 +14,8 @@ import pyarrow as pa
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
-from beam_sketch.inputs.file_sets.listing import Listing, files_in
+from beam_sketch.files.identity import files_in
+from beam_sketch.inputs.file_sets.listing import Listing
 from beam_sketch.inputs.tables.partitions import partition_of
 
 _DELTA_LOG = "_delta_log"

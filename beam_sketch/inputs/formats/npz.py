@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import contextlib
-import errno
 import zipfile
 import zlib
 from collections.abc import Iterator
@@ -15,7 +14,7 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.files.streams import open_raw
+from beam_sketch.files.streams import is_io_failure, open_raw
 from beam_sketch.inputs.formats.npy import ArrayStream, as_floats, validated
 from beam_sketch.inputs.tables import splits
 from beam_sketch.inputs.tables.pointers import checked_ends, major_ids
@@ -45,8 +44,7 @@ def _opened(file: InputFile) -> Iterator[_Archive]:
         with open_raw(file) as raw, zipfile.ZipFile(raw) as members:
             yield _Archive(members, file.path)
     except (zipfile.BadZipFile, zlib.error, EOFError, RuntimeError, UnicodeError, OSError) as error:
-        # A damaged offset makes zipfile seek to before the start of the file.
-        if isinstance(error, OSError) and error.errno not in (None, errno.EINVAL):
+        if is_io_failure(error):
             raise
         raise DataError(
             f"{file.path}: the archive is truncated or damaged ({error}). Copy or save it again."

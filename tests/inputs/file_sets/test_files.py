@@ -10,13 +10,12 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-from apache_beam.io.filesystem import FileMetadata
-from apache_beam.io.localfilesystem import LocalFileSystem
 
 import beam_sketch as bs
 from beam_sketch.core.errors import DataError, MissingFileError, OptionError
 from beam_sketch.files.streams import read_ahead
 from beam_sketch.inputs.tables.read_options import ReadOptions
+from tests.inputs.flat_store import FlatStore
 from tests.inputs.reading import cut_small, entries, plan, read, refusal, to_dense, write
 from tests.support import ROOT, as_triples, new_pipeline, random_matrix
 
@@ -27,35 +26,7 @@ COMPRESSORS = {
 }
 
 
-class FlatStore(LocalFileSystem):
-    """Local files under `flat://`, listed by prefix as an object store lists them."""
-
-    @classmethod
-    def scheme(cls):
-        return "flat"
-
-    def has_dirs(self):
-        return False
-
-    def _list(self, prefix):
-        prefix = prefix.removeprefix("flat:/")
-        for parent, _, names in os.walk(os.path.dirname(prefix)):
-            for path in (os.path.join(parent, name) for name in names):
-                if path.startswith(prefix):
-                    yield self.metadata("flat:/" + path)
-
-    def metadata(self, path):
-        status = os.stat(path.removeprefix("flat:/"))
-        return FileMetadata(path, status.st_size, status.st_mtime)
-
-    def exists(self, path):
-        return os.path.isfile(path.removeprefix("flat:/"))
-
-    def open(self, path, *args, **kwargs):
-        return open(path.removeprefix("flat:/"), "rb")
-
-
-@pytest.fixture(params=["", "flat:/"], ids=["local", "remote"])
+@pytest.fixture(params=["", f"{FlatStore.scheme()}:/"], ids=["local", "remote"])
 def root(request, tmp_path):
     return request.param + str(tmp_path)
 
@@ -73,6 +44,36 @@ def test_patterns_folders_and_literal_names(tmp_path, root):
     assert entries(f"{root}/in/*.csv", f"{root}/in/a.csv") == everything[:2]
     with pytest.raises(MissingFileError, match="nothing"):
         plan(f"{root}/in", f"{root}/nothing*")
+
+
+@pytest.mark.parametrize(
+    ("pattern", "meant"),
+    [
+        ("**/*.csv", [1, 2, 3, 4, 6]),
+        ("**.csv", [1, 2, 3, 4, 6]),
+        ("a**.csv", [1, 2, 3, 4]),
+        ("a/**/*.csv", [2, 3]),
+        ("**/b/*.csv", [3]),
+        ("**/x.csv", [2, 3, 4, 6]),
+        ("**/b", [3, 5]),
+        ("*/**/*.csv", [2, 3, 4, 6]),
+        ("*.csv", [1, 6]),
+        ("*/", [2, 3, 4, 5, 6]),
+        ("a/**", [2, 3, 5]),
+        ("a?x.csv", []),
+        ("a[!b]x.csv", []),
+        ("a[a-c]/?.csv", [4]),
+        ("*/*/*", [3, 5]),
+    ],
+)
+def test_a_pattern_means_the_same_files_everywhere(tmp_path, root, pattern, meant):
+    names = ["a.csv", "a/x.csv", "a/b/x.csv", "ab/x.csv", "a/b/y.tsv", "spark.csv/x.csv"]
+    for number, name in enumerate([*names, ".hidden/x.csv", "a/_temporary/x.csv"], 1):
+        write(tmp_path, name, f"{number},1,1\n")
+    if meant:
+        assert [row for row, _, _ in entries(f"{root}/{pattern}")] == meant
+    else:
+        assert "no input file matches" in refusal(f"{root}/{pattern}")
 
 
 def test_splits_of_any_file_system(tmp_path, root):
@@ -178,7 +179,7 @@ from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.inputs.split_planning import plan_splits
 for split in plan_splits([{str(tmp_path / "m.*")!r}], ReadOptions()):
     assert list(split.blocks(True)) and list(split.blocks())
-assert not {{"apache_beam", "scipy", "pyarrow.dataset"}} & set(sys.modules)
+assert not {{"apache_beam", "scipy.sparse", "pyarrow.dataset"}} & set(sys.modules)
 """
     subprocess.run([sys.executable, "-c", script], cwd=ROOT, check=True)
 

@@ -15,7 +15,7 @@ from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.files import filesystem
 from beam_sketch.files.hdf5_library import load_h5py
 from beam_sketch.files.identity import InputFile
-from beam_sketch.files.streams import open_raw
+from beam_sketch.files.streams import is_io_failure, open_raw
 
 # A chunk is inflated whole.
 _MOST_CHUNK_BYTES = 256 << 20
@@ -49,6 +49,8 @@ def open_hdf5(file: InputFile) -> Iterator[Hdf5File]:
                 raise
             if isinstance(error, BlockingIOError) or "already open" in str(error):
                 raise DataError(f"{file.path} is open for writing. Close it first.") from None
+            if is_io_failure(error):
+                raise
             raise DataError(
                 f"{file.path}: the HDF5 data is truncated or damaged ({str(error).strip()}). "
                 "Copy or write the file again."

@@ -14,6 +14,7 @@ import pyarrow.parquet as pq
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
+from beam_sketch.files.streams import is_io_failure
 
 MAGIC = b"PAR1"
 # Such a file is fetched whole, in one request.
@@ -25,7 +26,7 @@ def damage_named(where: str) -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError, UnicodeDecodeError) as error:
-        if isinstance(error, DataError | MemoryError) or getattr(error, "errno", None):
+        if isinstance(error, DataError | MemoryError) or is_io_failure(error):
             raise
         raise DataError(
             f"{where}: the Parquet data is truncated or damaged ({str(error).strip()}). "
