@@ -26,7 +26,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     )
     group.add_argument(
         "--transpose",
-        action="store_true",
+        action=argparse.BooleanOptionalAction,
         help="swap rows and columns; rows should be attributes, and columns observations",
     )
     group.add_argument(
@@ -58,6 +58,9 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     group.add_argument("--encoding", metavar="E", help="of text without a byte-order mark")
     group.add_argument(
         "--layer", metavar="NAME", help="of HDF5: an AnnData layer, X, raw, or a Cell Ranger genome"
+    )
+    group.add_argument(
+        "--feature-type", metavar="TYPE", help="read only these features: 'Gene Expression'"
     )
     group.add_argument(
         "--combine",

@@ -19,6 +19,14 @@ class NameList:
         """What tells two files' rows or columns apart, where names may repeat: a gene's id."""
         return self.load()
 
+    def feature_types(self) -> pa.Array | None:
+        """What each one measures, such as "Antibody Capture"; None if the file does not say."""
+        return None
+
+    def subject(self) -> str | None:
+        """What a label file's name says that it lists, such as "cells" or "features"."""
+        return None
+
 
 @dataclass(frozen=True)
 class GivenNames(NameList):
@@ -31,11 +39,19 @@ class GivenNames(NameList):
 @dataclass(frozen=True)
 class LoadedNames(NameList):
     names: pa.Array
+    ids: pa.Array | None = None
+    types: pa.Array | None = None
 
     __hash__ = object.__hash__
 
     def load(self) -> pa.Array:
         return self.names
+
+    def identifiers(self) -> pa.Array:
+        return self.names if self.ids is None else self.ids
+
+    def feature_types(self) -> pa.Array | None:
+        return self.types
 
 
 # Those of the rows, and those of the columns.

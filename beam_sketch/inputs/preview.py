@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 from beam_sketch.core.blocks import Block, concatenate
 from beam_sketch.inputs import split_planning
+from beam_sketch.inputs.file_sets.listing import Listing
 from beam_sketch.inputs.file_sets.selection import list_input
 from beam_sketch.inputs.reading import Reading, reading_of
 from beam_sketch.inputs.tables.read_options import ReadOptions
@@ -41,6 +42,13 @@ def preview(patterns: Sequence[str], options: ReadOptions, count: int, scan: boo
         if not (wanted := wanted - len(held[-1])):
             break
     return Preview(reading_of(splits), concatenate(held), is_whole)
+
+
+def glance(listing: Listing, options: ReadOptions) -> Reading | None:
+    """How the first file would be read, by its top and its label files. Nothing is announced."""
+    pieces = next(filter(None, (split_planning.split_file(f, options) for f in listing.files)), [])
+    tops = map(split_planning.survey, _tops(pieces))
+    return reading_of(split_planning.settle(tops, listing, quiet=True))
 
 
 def _tops(pieces: Sequence[Split]) -> list[Split]:

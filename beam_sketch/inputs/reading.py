@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
@@ -35,6 +35,7 @@ class Reading:
         combined: how several files made one matrix: "add", "columns" or "rows".
         sketches: how many stored sketches are in the input. A sketch of such an input says
             nothing of its distance from the data that they came from.
+        options: the input options that the user gave, as `ReadOptions.given` has them.
         own_output: what was left out because the job writes it. It is not stored, so that a
             second run stores what the first did.
     """
@@ -52,6 +53,7 @@ class Reading:
     sketches: int = 0
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
+    options: tuple[tuple[str, Any], ...] = ()
     own_output: tuple[str, ...] = ()
     axis_names: tuple[AxisNames | None, AxisNames | None] = field(default=(None, None), repr=False)
 
@@ -71,7 +73,19 @@ class Reading:
             "sketches": self.sketches,
             "notes": list(self.notes),
             "warnings": list(self.warnings),
+            "options": {
+                name: list(given) if isinstance(given, tuple) else given
+                for name, given in self.options
+            },
         }
+
+    def as_origin(self) -> Reading:
+        """What every split carries: nothing that grows with the number of files."""
+        rows, columns = self.axis_names
+        if columns and ("feature_type" not in dict(self.options) or not columns.feature_types()):
+            columns = None
+        names = rows, columns
+        return replace(self, taken=(), left=(), warnings=(), own_output=(), axis_names=names)
 
     def line(self) -> str:
         own = "".join(f"; left out {name} (this job's own)" for name in self.own_output)
@@ -95,6 +109,11 @@ def reading_of(sources: Iterable[Any]) -> Reading | None:
     return next(filter(None, (getattr(source, "reading", None) for source in sources)), None)
 
 
+def origin_of(source: object) -> Reading | None:
+    """How the input that this source is a piece of was read, if it came from files."""
+    return getattr(source, "origin", None)
+
+
 def announce(reading: Reading) -> None:
     """Tells the listeners. Where there is none, as in a library call, warnings are Python's."""
     for listener in listeners:
@@ -106,14 +125,17 @@ def announce(reading: Reading) -> None:
 def reading_line(stored: Mapping[str, Any]) -> str:
     """The line for what `Reading.as_dict` gave."""
     notes = [*stored["notes"], *["transposed"] * stored["transposed"]]
+    if feature_type := stored.get("options", {}).get("feature_type"):
+        notes.append(f"only {feature_type}")
     clauses = [" and ".join(stored["formats"]) + (f" ({', '.join(notes)})" if notes else "")]
     if columns := stored["columns"]:
         roles = {"row": columns["row"], "column": columns["col"], "value": columns.get("value")}
         clauses.append(", ".join(_role(role, name) for role, name in roles.items()))
     clauses.append(_shape(stored["shape"], stored["ids"]))
-    files = f"{stored['files']:,} file{'s' * (stored['files'] != 1)}"
-    combined = f" {_COMBINED[stored['combined']]}" if stored["combined"] else ""
-    clauses.append(f"{files}{combined}: {_first(stored['taken'], stored['files'])}")
+    if stored["files"]:
+        files = f"{stored['files']:,} file{'s' * (stored['files'] != 1)}"
+        combined = f" {_COMBINED[stored['combined']]}" if stored["combined"] else ""
+        clauses.append(f"{files}{combined}: {_first(stored['taken'], stored['files'])}")
     if stored["left"]:
         left = [f"{file['name']} ({file['reason']})" for file in stored["left"]]
         clauses.append(f"left out {_first(left, stored['files_left'])}")

@@ -16,6 +16,7 @@ from beam_sketch.inputs.file_sets.listing import Listing, for_each_file
 from beam_sketch.inputs.file_sets.selection import list_input
 from beam_sketch.inputs.formats.detect import detect_format
 from beam_sketch.inputs.formats.parquet.small_files import may_be_packed, pack_files
+from beam_sketch.inputs.names import features_of_type
 from beam_sketch.inputs.reading import announce
 from beam_sketch.inputs.tables import splits as splits_module
 from beam_sketch.inputs.tables.column_roles import disagreement
@@ -99,7 +100,9 @@ def survey(split: Split, abandoned: Event | None = None) -> Split:
         raise
 
 
-def settle(splits: Iterable[Split], listing: Listing | None = None) -> list[Split]:
+def settle(
+    splits: Iterable[Split], listing: Listing | None = None, *, quiet: bool = False
+) -> list[Split]:
     """Checks declared counts, numbers lines on, and decides once whether ids are text."""
     ordered = sorted(splits, key=lambda split: (split.file.index, split.start))
     settled: list[Split] = []
@@ -117,9 +120,14 @@ def settle(splits: Iterable[Split], listing: Listing | None = None) -> list[Spli
     )
     most = max(sum(split.size for split in settled) // 2, _READ_AHEAD_BYTES)
     settled = [replace(split, text=text, alone=split.size > most) for split in arranged.splits]
+    reading = describe(arranged._replace(splits=settled), listing or Listing())
+    if options.feature_type:
+        features_of_type(reading.axis_names, options.feature_type)  # refuses before any work
+    origin = reading.as_origin()
+    settled = [replace(split, origin=origin) for split in settled]
     if listing is not None:
-        reading = describe(arranged._replace(splits=settled), listing)
         settled[0] = replace(settled[0], reading=reading)
+    if listing is not None and not quiet:
         announce(reading)
     return settled
 

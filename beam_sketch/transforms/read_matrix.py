@@ -103,6 +103,7 @@ class ReadMatrix(beam.PTransform):
             where they cannot be told from it.
         combine: how several matrices make one: "add", "columns" (side by side) or "rows".
         layer: of an HDF5 file: an AnnData layer, "X" or "raw", or a Cell Ranger genome.
+        feature_type: read only the features of this type, such as "Gene Expression".
         all_files: also read what is left out as a copy, an old version or a sketch of the input.
         exclude: what the job itself writes. A folder or a wildcard does not lead into it.
     """
@@ -113,7 +114,7 @@ class ReadMatrix(beam.PTransform):
         *,
         format: Format | None = None,
         columns: str | Sequence[str] | None = None,
-        transpose: bool = False,
+        transpose: bool | None = None,
         skip_invalid: bool = False,
         ids: Ids | None = None,
         header: bool | None = None,
@@ -125,6 +126,7 @@ class ReadMatrix(beam.PTransform):
         symmetric: bool | None = None,
         combine: Combine | None = None,
         layer: str | None = None,
+        feature_type: str | None = None,
         all_files: bool = False,
         exclude: Path | Sequence[Path | None] | None = None,
     ) -> None:
@@ -148,6 +150,7 @@ class ReadMatrix(beam.PTransform):
             symmetric=symmetric,
             combine=combine,
             layer=layer,
+            feature_type=feature_type,
             all_files=all_files,
             exclude=exclude,  # type: ignore[arg-type]
         )

@@ -160,9 +160,22 @@ class _UnitedNames(NameList):
     lists: tuple[NameList, ...]
 
     def load(self) -> pa.Array:
+        return self._united([names.load() for names in self.lists])
+
+    def identifiers(self) -> pa.Array:
+        return self._united([names.identifiers() for names in self.lists])
+
+    def feature_types(self) -> pa.Array | None:
+        types = [names.feature_types() for names in self.lists]
+        return None if any(one is None for one in types) else self._united(types)
+
+    def subject(self) -> str | None:
+        return self.lists[0].subject()
+
+    def _united(self, pieces: Sequence[pa.Array]) -> pa.Array:
         codes = pa.concat_arrays(names.identifiers() for names in self.lists).dictionary_encode()
         firsts = np.unique(to_numpy(codes.indices), return_index=True)[1]
-        return pa.concat_arrays(names.load() for names in self.lists).take(firsts)
+        return pa.concat_arrays(pieces).take(firsts)
 
 
 def _matched(matrices: Sequence[FileMatrix], axis: int) -> tuple[list[bytes], NamedRange]:

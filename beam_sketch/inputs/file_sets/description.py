@@ -37,7 +37,8 @@ def describe(arranged: Arranged, listing: Listing) -> Reading:
         shape=tuple(shape[order]),  # type: ignore[arg-type]
         axis_names=tuple(names[order]),  # type: ignore[arg-type]
         combined=combined,
-        transposed=first.options.transpose,
+        transposed=bool(first.options.transpose),
+        options=first.options.given(),
         sketches=len(set(map(sketch_folder_of, files)) - {None}),
         notes=tuple(dict.fromkeys(note for split in splits for note in split.notes))[:8],
         warnings=(*listing.warnings, *_warnings(splits, listing)),

@@ -6,7 +6,7 @@ import codecs
 import os
 import re
 from collections.abc import Iterable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, Literal, get_args
 
 from beam_sketch.core.errors import OptionError
@@ -33,6 +33,7 @@ class ReadOptions:
         columns: the row, column and (optionally) value columns of a table, by name or by
             position from 1. For a dense table, the columns to read, with ranges such as "3-".
         transpose: swap rows and columns. The other options describe the file, before the swap.
+            None does not swap, but lets a model read its input as it was fitted.
         skip_invalid: drop and count bad records instead of failing.
         ids: "integer" or "text", or one for rows and one for columns, as in "text,integer".
         header: whether the first line of a delimited file names its columns.
@@ -47,13 +48,15 @@ class ReadOptions:
         combine: how several matrices make one: "add" them, or number their "columns" (side by
             side) or their "rows" on.
         layer: of an HDF5 file: an AnnData layer, "X" or "raw", or a Cell Ranger genome.
+        feature_type: read only the features of this type, such as "Gene Expression". The others
+            keep their ids, and are empty.
         all_files: also read what is left out as a copy, an old version or a sketch of the input.
         exclude: what the job itself writes. A folder or a wildcard does not lead into it.
     """
 
     format: Format | None = None
     columns: tuple[str, ...] | None = None
-    transpose: bool = False
+    transpose: bool | None = None
     skip_invalid: bool = False
     ids: Ids | None = None
     header: bool | None = None
@@ -67,6 +70,7 @@ class ReadOptions:
     layer: str | None = None
     all_files: bool = False
     exclude: tuple[str, ...] = ()
+    feature_type: str | None = None
 
     def __post_init__(self) -> None:
         for name, choices in _CHOICES.items():
@@ -74,7 +78,7 @@ class ReadOptions:
                 raise OptionError(f"--{name} must be one of {', '.join(choices)}, not {given!r}.")
         if self.decimal not in (None, ".", ","):
             raise OptionError(f"--decimal must be '.' or ',', not {self.decimal!r}.")
-        for name in ("header", "symmetric"):
+        for name in ("transpose", "header", "symmetric"):
             if (given := getattr(self, name)) not in (None, True, False):
                 raise OptionError(f"{name} must be True, False or None, not {given!r}.")
         if (lines := self.skip_lines) is not None and (type(lines) is not int or lines < 0):
@@ -88,6 +92,12 @@ class ReadOptions:
         ):
             if (given := getattr(self, name)) is not None:
                 object.__setattr__(self, name, normalise(given))
+
+    def given(self) -> tuple[tuple[str, Any], ...]:
+        """The options that were given and that say what the files mean, with their names."""
+        of_the_job = "skip_invalid", "all_files", "exclude"
+        pairs = ((field.name, getattr(self, field.name)) for field in fields(self))
+        return tuple((k, v) for k, v in pairs if v is not None and k not in of_the_job)
 
     def text_ids(self, found: tuple[bool, bool]) -> tuple[bool, bool]:
         """Whether row and column ids are text: as `ids` says, or else as `found`."""

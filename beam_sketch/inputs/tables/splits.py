@@ -15,6 +15,7 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.core.name_lists import NameList
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import read_ahead
+from beam_sketch.inputs.names import only_features
 from beam_sketch.inputs.tables.arrow_entries import labels_of_integers
 from beam_sketch.inputs.tables.column_roles import Roles
 from beam_sketch.inputs.tables.read_options import ReadOptions
@@ -71,6 +72,7 @@ class Split(Source):
         cell_axis: the axis along which samples differ, where the format tells.
         placement: among other files, unless they simply add up.
         reading: of the whole input. Only its first split has it.
+        origin: the part of that reading which every split has.
     """
 
     file: InputFile
@@ -92,6 +94,7 @@ class Split(Source):
     cell_axis: int | None = None
     placement: Placement | None = None
     reading: Reading | None = None
+    origin: Reading | None = None
 
     @property
     def path(self) -> str:
@@ -120,8 +123,11 @@ class Split(Source):
 
     def blocks(self, rows_only: bool = False) -> Iterator[Block]:
         self.file.check_unchanged()
-        spare_axis = (0 if self.options.transpose else 1) if rows_only else None
-        blocks = map(self._finished, self.read(spare_axis))
+        feature_type = self.options.feature_type
+        spare_axis = int(not self.options.transpose) if rows_only and not feature_type else None
+        blocks: Iterator[Block] = map(self._finished, self.read(spare_axis))
+        if feature_type and self.origin:
+            blocks = only_features(blocks, self.origin.axis_names, feature_type)
         empty = True
         try:
             for block in read_ahead(blocks) if self.alone else blocks:

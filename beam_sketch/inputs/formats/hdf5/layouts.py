@@ -10,6 +10,7 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.core.name_lists import NamePair
 from beam_sketch.inputs.formats.hdf5.file import Hdf5File
 from beam_sketch.inputs.formats.hdf5.names import Hdf5Names, count_names
+from beam_sketch.inputs.names import ANNDATA_FEATURE_COLUMNS
 from beam_sketch.inputs.tables.column_names import listing
 
 Storage = Literal["by cell", "by gene", "dense"]
@@ -34,7 +35,7 @@ def find_matrix(hdf5: Hdf5File, layer: str | None) -> StoredMatrix:
         return _anndata(hdf5, layer)
     if "matrix" in top and "indptr" in hdf5.names_in("matrix"):
         if layer not in (None, "X"):
-            raise DataError(f"{hdf5.file.path} holds one matrix only. Leave out --layer.")
+            raise DataError(f"{hdf5.file.path} holds one matrix only. Pass --layer X, or none.")
         return _cell_ranger(hdf5, "matrix", "Cell Ranger")
     if genomes := [name for name in top if {"indptr", "genes"} <= set(hdf5.names_in(name))]:
         genome = _chosen(hdf5, layer or (genomes[0] if len(genomes) == 1 else None), genomes)
@@ -87,18 +88,21 @@ def _table_names(hdf5: Hdf5File, table: str) -> Hdf5Names | None:
     index = f"{table}/{hdf5.attribute(table, '_index') or '_index'}"
     if hdf5.find(index) is None:
         return None
-    # As scanpy names the column of Cell Ranger's ids.
-    has_ids = table != "obs" and "gene_ids" in hdf5.names_in(table)
-    return Hdf5Names(hdf5.file, index, f"{table}/gene_ids" if has_ids else None)
+    held = [] if table == "obs" else hdf5.names_in(table)
+    more = (f"{table}/{column}" if column in held else None for column in ANNDATA_FEATURE_COLUMNS)
+    return Hdf5Names(hdf5.file, index, *more)
 
 
 def _cell_ranger(hdf5: Hdf5File, path: str, note: str) -> StoredMatrix:
-    def listed(name: str, ids: str | None = None) -> Hdf5Names | None:
-        found = [f"{path}/{one}" for one in (name, ids) if one and hdf5.find(f"{path}/{one}")]
-        return Hdf5Names(hdf5.file, *found) if found else None
+    def first(*members: str) -> str | None:
+        return next((f"{path}/{one}" for one in members if hdf5.find(f"{path}/{one}")), None)
 
-    genes = listed("features/name", "features/id") or listed("gene_names", "genes")
-    names = genes, listed("barcodes")
+    ids, types = first("features/id", "genes"), first("features/feature_type")
+    genes, cells = first("features/name", "gene_names") or ids, first("barcodes")
+    names = (
+        Hdf5Names(hdf5.file, genes, ids, types) if genes else None,
+        Hdf5Names(hdf5.file, cells) if cells else None,
+    )
     declared = hdf5.dataset(f"{path}/shape", "iu")[:3]
     return StoredMatrix(path, "by cell", _checked_shape(hdf5, path, declared, names), names, note)
 

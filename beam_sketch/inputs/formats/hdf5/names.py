@@ -18,11 +18,12 @@ _NAMES_AT_ONCE = 1 << 16
 
 @dataclass(frozen=True)
 class Hdf5Names(NameList):
-    """`path` leads to the names, and `id_path` to what identifies, where that is another list."""
+    """`path` leads to the names; the others to stable ids and feature types, if there are any."""
 
     file: InputFile
     path: str
     id_path: str | None = None
+    type_path: str | None = None
 
     def load(self) -> pa.Array:
         return self._load(self.path)
@@ -30,15 +31,18 @@ class Hdf5Names(NameList):
     def identifiers(self) -> pa.Array:
         return self._load(self.id_path or self.path)
 
+    def feature_types(self) -> pa.Array | None:
+        return None if self.type_path is None else self._load(self.type_path)
+
     def _load(self, path: str) -> pa.Array:
         self.file.check_unchanged()
         with open_hdf5(self.file) as hdf5:
             cells = _cells_of(hdf5, path)
+            if categories := _categories_of(hdf5, path):
+                words, codes = _text(_cells_of(hdf5, categories)), cells[:]
+                return words.take(pa.array(codes, mask=codes < 0))
             if not hdf5.is_group(path):
                 return _text(cells)
-            if cells.name.endswith("/codes"):
-                words, codes = _text(_cells_of(hdf5, f"{path}/categories")), cells[:]
-                return words.take(pa.array(codes, mask=codes < 0))
             missing = hdf5.dataset(f"{path}/mask", "b")[:]
             return _text(cells).take(pa.array(np.arange(len(missing)), mask=missing))
 
@@ -48,6 +52,13 @@ def _cells_of(hdf5: Hdf5File, path: str) -> Any:
     if hdf5.is_group(path):
         path += "/codes" if "codes" in hdf5.names_in(path) else "/values"
     return hdf5.dataset(path, _CELL_KINDS)
+
+
+def _categories_of(hdf5: Hdf5File, path: str) -> str | None:
+    """Where the words of a column of codes are. AnnData 0.7 kept them beside the column."""
+    table, _, column = path.rpartition("/")
+    places = f"{path}/categories", f"{table}/__categories/{column}"
+    return next((place for place in places if hdf5.find(place) is not None), None)
 
 
 def count_names(hdf5: Hdf5File, path: str) -> int:
