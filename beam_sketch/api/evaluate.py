@@ -12,9 +12,9 @@ from beam_sketch.components.vector_tables import keys_of
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization
+from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.measures.evaluation import evaluation_of, why_no_bound
 from beam_sketch.measures.matrix import Matrix, Measuring
-from beam_sketch.passes.folds import Kept, Shelf
 
 if TYPE_CHECKING:
     from beam_sketch.api.sketch_result import Sketch
@@ -36,7 +36,7 @@ class Evaluated(NamedTuple):
     reading: Any
 
 
-def _evaluated(info: dict[str, Any], entries: Kept, rank: int, matrix: Matrix) -> Evaluated:
+def _evaluated(info: dict[str, Any], entries: Handle, rank: int, matrix: Matrix) -> Evaluated:
     figures = evaluation_of(matrix, info, entries, rank)
     return Evaluated(figures, matrix.passes, why_no_bound(matrix, info), matrix.reading)
 
@@ -58,8 +58,8 @@ def evaluate_input(
         )
     entries = entries_of(sketch, shrink)
 
-    def new_program(shelf: Shelf) -> Measuring:
-        measure = partial(_evaluated, sketch.info, shelf.put([entries])[0], rank)
+    def new_program(scratch: Scratch) -> Measuring:
+        measure = partial(_evaluated, sketch.info, scratch.put([entries])[0], rank)
         return Measuring(measure, kind or check_normalization(recorded))
 
     return run_program(new_program, A, flags, keywords)

@@ -6,12 +6,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from beam_sketch.core.errors import OptionError
-from beam_sketch.passes.folds import Held, InMemory
+from beam_sketch.files.scratch import Held, MemoryScratch
+from beam_sketch.files.scratch_folder import ScratchFolder, scratch_folder
 from beam_sketch.passes.local_run import NewProgram, run_locally
 from beam_sketch.passes.local_run import paths_of as paths_of
 from beam_sketch.passes.local_run import read_options_of as read_options_of
 from beam_sketch.passes.local_run import sources_in_memory as sources_in_memory
-from beam_sketch.passes.shelf_folder import ShelfFolder, shelf_folder
 
 _ASK_FOR_BEAM = "--runner", "--direct_", "--prism_", "--dry_run", "--template_location"
 
@@ -58,19 +58,19 @@ def run_program(
         return run_locally(new_program, A, options, parent)
     read = ReadMatrix(paths, **keywords)
     if only_builds_graph(flags):
-        run = RunProgram(Held(new_program(InMemory())), ShelfFolder.under(parent))
+        run = RunProgram(Held(new_program(MemoryScratch())), ScratchFolder.under(parent))
         with launch.running_pipeline(launch.pipeline_options(flags)) as pipeline:
             pipeline | read | run
         return None
-    with shelf_folder(parent) as shelf:
-        (program,), progress = shelf.put([new_program(shelf)]), None
+    with scratch_folder(parent) as scratch:
+        (program,), progress = scratch.put([new_program(scratch)]), None
         while not (progress and progress.is_finished):
-            run = RunProgram(program, shelf, must_finish=False, resumed=progress)
+            run = RunProgram(program, scratch, must_finish=False, resumed=progress)
             # A runner writes into its options, so each job gets new ones.
             with launch.running_pipeline(launch.pipeline_options(flags)) as pipeline:
-                (pipeline if progress else pipeline | read) | run | beam.Map(shelf.hand_over)
-            progress = shelf.handed_over()
-        return progress.ticket.get()
+                (pipeline if progress else pipeline | read) | run | beam.Map(scratch.hand_over)
+            progress = scratch.handed_over()
+        return progress.handle.get()
 
 
 def refuse_dry_run(beam_flags: Sequence[str]) -> None:

@@ -12,7 +12,7 @@ from beam_sketch.api.sketch_result import Sketch, from_parts
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.passes.shelf import Shelf, grouped
+from beam_sketch.passes.scratch_list import ScratchList, grouped
 from beam_sketch.sketching.algorithm import sketch_sources
 from beam_sketch.sketching.derived import sketch_sums
 from beam_sketch.sketching.derived.refinement import refined, warnings_of
@@ -28,7 +28,7 @@ Input = Sketch | str | os.PathLike[str]
 
 @dataclass(frozen=True)
 class _Sizes(Source):
-    parts: Shelf[SketchPart]
+    parts: ScratchList[SketchPart]
     plan: SumPlan
 
     def blocks(self, rows_only: bool = False) -> Iterator[Block]:
@@ -36,7 +36,7 @@ class _Sizes(Source):
 
 
 def _thinned(
-    parts: Shelf[SketchPart], plan: SumPlan, options: SketchOptions
+    parts: ScratchList[SketchPart], plan: SumPlan, options: SketchOptions
 ) -> Iterator[SketchPart]:
     choices = sketch_sources([_Sizes(parts, plan)], sketch_sums.thinning_options(options))
     chances = grouped(some for one in choices for some in sketch_sums.chances_of(one, plan))
@@ -60,7 +60,7 @@ def merged_parts(
     parts = (sketch_sums.summed(n, list(filter(None, pieces)), plan) for n, pieces in shards)
     if options.budget == MAX_SAMPLES:
         return refined(parts, options)
-    return refined(_thinned(Shelf(parts), plan, options), options)
+    return refined(_thinned(ScratchList(parts), plan, options), options)
 
 
 def merge(

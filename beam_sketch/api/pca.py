@@ -17,7 +17,7 @@ from beam_sketch.components.projection import Destination
 from beam_sketch.components.vector_tables import with_names
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.files.filesystem import absolute
-from beam_sketch.passes.folds import Shelf
+from beam_sketch.files.scratch import Scratch
 from beam_sketch.store import model_folder
 
 
@@ -65,8 +65,8 @@ def fit(
             )
     with writing(output, model_folder.MODEL, overwrite, flags) as to:
 
-        def new_program(shelf: Shelf) -> Fitting:
-            return Fitting(options, to, None if entries is None else shelf.put([entries])[0])
+        def new_program(scratch: Scratch) -> Fitting:
+            return Fitting(options, to, None if entries is None else scratch.put([entries])[0])
 
         model = run_program(new_program, A, flags, keywords)
     return model, (said + doubts(model.info) if model else [])

@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.components.options import FitOptions
 from beam_sketch.core.blocks import Block
-from beam_sketch.passes.columns.panels import Panel, Stack, panel_of
+from beam_sketch.passes.columns.panels import Panel, PanelGroup, panel_of
 from beam_sketch.passes.columns.partitioning import keyed
 from beam_sketch.passes.columns.products import add_to_rows, aligned, aligned_zeros, to_columns
 from beam_sketch.passes.columns.whole_columns import WholeColumns
@@ -43,8 +43,8 @@ class CovarianceProduct:
         self._product, self._weights = aligned_zeros(x.shape, float), np.zeros(x.shape[1])
         self._part = self._product if x.dtype == float else aligned_zeros(x.shape, x.dtype)
 
-    def add(self, stack: Stack) -> None:
-        self.add_panels(stack.panels())
+    def add(self, group: PanelGroup) -> None:
+        self.add_panels(group.panels())
 
     def add_panels(self, panels: Iterable[Panel]) -> None:
         for panel in panels:
@@ -78,10 +78,10 @@ class Iterating:
     def __init__(
         self, matrix: WholeColumns, mean: Dense, options: FitOptions, start: Dense | None
     ) -> None:
-        self._stacks, self._keys, self._mean = matrix.stacks, matrix.rows.keys, mean
+        self._groups, self._keys, self._mean = matrix.groups, matrix.rows.keys, mean
         self._options, self._passes, self._converged = options, 0, False
         self._of_mean = matrix.columns * float(mean @ mean)
-        cells = sum(map(len, matrix.stacks))
+        cells = sum(map(len, matrix.groups))
         self._turn = _SMALL_TURN if cells < SMALL_CELLS else _TURN
         is_in_range = _SINGLE_RANGE[0] < matrix.largest < _SINGLE_RANGE[1]
         self._is_single = cells >= _SINGLE_CELLS and is_in_range
@@ -98,7 +98,7 @@ class Iterating:
             return None
         x = self._solver.block.astype(np.float32 if self._is_single else float, copy=False)
         product = partial(CovarianceProduct, self._keys, self._mean, x)
-        return Pass(f"Krylov pass {self._passes + 1}", self._stacks, product)
+        return Pass(f"Krylov pass {self._passes + 1}", self._groups, product)
 
     def absorb(self, total: Dense) -> None:
         solver, before = self._solver, self._vectors

@@ -16,10 +16,11 @@ from beam_sketch.components.projection import Destination, names_of, project_col
 from beam_sketch.components.vector_tables import vector_table
 from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
+from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
-from beam_sketch.passes.columns.partitioning import Dealer, Dealt, empty_matrix_error
+from beam_sketch.passes.columns.partitioning import Partitioned, Partitioner, empty_matrix_error
 from beam_sketch.passes.columns.whole_columns import WholeColumns, whole_columns
-from beam_sketch.passes.folds import Engine, Kept, Shelf
+from beam_sketch.passes.folds import Engine
 from beam_sketch.passes.krylov import Dense
 from beam_sketch.store import model_folder
 
@@ -48,13 +49,13 @@ class Fitting:
 
     options: FitOptions
     to: Destination | None = None
-    sketch: Kept | None = None
+    sketch: Handle | None = None
     carried_numbers: float = np.inf
 
-    def first_fold(self, shelf: Shelf) -> Dealer:
-        return Dealer(shelf)
+    def first_fold(self, scratch: Scratch) -> Partitioner:
+        return Partitioner(scratch)
 
-    def run(self, engine: Engine, total: Dealt, reading: Reading | None) -> Model:
+    def run(self, engine: Engine, total: Partitioned, reading: Reading | None) -> Model:
         options = self.options
         matrix = whole_columns(engine, total, options.normalize)
         if not matrix.columns:
@@ -79,8 +80,8 @@ class Fitting:
             lambda: vector_table("row", ids, _signed(found.vectors), names_of(reading, 0), **more)
         )
         facts = {"normalize": options.normalize}
-        (basis,) = engine.once(lambda: engine.shelf.put([Basis.of(rows, facts)]))
-        projected = project_columns(engine, matrix.stacks, basis, reading, self.to)
+        (basis,) = engine.once(lambda: engine.scratch.put([Basis.of(rows, facts)]))
+        projected = project_columns(engine, matrix.groups, basis, reading, self.to)
 
         # Measured, so true of these very vectors. Rounding may have swapped those of a tie.
         variances = np.sort(projected.squares)[::-1]
@@ -121,9 +122,13 @@ class Fitting:
         return start
 
     def _describe(
-        self, dealt: Dealt, matrix: WholeColumns, found: Components, reading: Reading | None
+        self,
+        partitioned: Partitioned,
+        matrix: WholeColumns,
+        found: Components,
+        reading: Reading | None,
     ) -> dict[str, Any]:
-        options, summary = self.options, dealt.summary
+        options, summary = self.options, partitioned.summary
         text = summary.text or (False, False)
         return {
             "format_version": model_folder.FORMAT_VERSION,
@@ -141,7 +146,7 @@ class Fitting:
             "shape": [None if text[axis] else summary.shape[axis] for axis in (0, 1)],
             "rows": len(matrix.rows.keys),
             "columns": matrix.columns,
-            "input_entries": sum(map(len, matrix.stacks)),
+            "input_entries": sum(map(len, matrix.groups)),
             "skipped_records": summary.skipped,
             "input": reading and reading.as_dict(),
         }

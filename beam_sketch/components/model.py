@@ -17,7 +17,7 @@ from beam_sketch.components.vector_tables import sorted_by_id, vectors_of
 from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
-from beam_sketch.passes.folds import Held
+from beam_sketch.files.scratch import Held
 from beam_sketch.passes.local_run import read_options_of, run_locally
 from beam_sketch.store import model_folder
 from beam_sketch.store.model_folder import MODEL, Listing, parts_of

@@ -13,11 +13,17 @@ from numpy.typing import NDArray
 
 from beam_sketch.components.basis import Basis, no_shared_row_error
 from beam_sketch.components.vector_tables import sorted_by_id, vector_table
+from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
-from beam_sketch.passes.columns.panels import Stack
-from beam_sketch.passes.columns.partitioning import Dealer, Dealt, Pile, empty_matrix_error
+from beam_sketch.passes.columns.panels import PanelGroup
+from beam_sketch.passes.columns.partitioning import (
+    Partition,
+    Partitioned,
+    Partitioner,
+    empty_matrix_error,
+)
 from beam_sketch.passes.columns.whole_columns import panels_of
-from beam_sketch.passes.folds import Engine, Kept, Shelf, Sums
+from beam_sketch.passes.folds import Engine, Sums
 from beam_sketch.store import model_folder
 
 
@@ -29,7 +35,7 @@ class Destination:
 
 @dataclass(frozen=True)
 class Projected:
-    """`parts` are lines of a manifest or, without a folder, tables on the shelf."""
+    """`parts` are lines of a manifest or, without a folder, tables in scratch."""
 
     parts: list[Any]
     columns: int
@@ -42,14 +48,14 @@ class Projected:
 
 
 class _Projecting:
-    def __init__(self, shelf: Shelf, folder: str | None, basis: Kept, names: Kept) -> None:
-        self._shelf, self._folder = shelf, folder
+    def __init__(self, scratch: Scratch, folder: str | None, basis: Handle, names: Handle) -> None:
+        self._scratch, self._folder = scratch, folder
         self._basis: Basis = basis.get()
         self._names, self._total = names.get(), Sums(([], 0, 0, 0, 0.0))
 
-    def add(self, piece: Pile | Stack) -> None:
-        """A stack is normalised already."""
-        is_raw = isinstance(piece, Pile)
+    def add(self, piece: Partition | PanelGroup) -> None:
+        """A group is normalised already."""
+        is_raw = isinstance(piece, Partition)
         keys, vectors, cells, lacking = [], [], 0, 0
         for panel in panels_of(piece, self._basis.normalized) if is_raw else piece.panels():  # type: ignore[arg-type, union-attr]
             projected, unknown = self._basis.project(panel)
@@ -61,7 +67,7 @@ class _Projecting:
         ids, stacked = piece.columns().ids(np.concatenate(keys)), np.concatenate(vectors)
         table = vector_table("col", ids, stacked, self._names)
         if self._folder is None:
-            parts: Sequence[Any] = self._shelf.put([table])
+            parts: Sequence[Any] = self._scratch.put([table])
         else:
             parts = [model_folder.stage_vectors(self._folder, "columns", piece.first, table)]
         squares = np.einsum("ij,ij->j", stacked, stacked)
@@ -77,13 +83,13 @@ def names_of(reading: Reading | None, axis: int) -> pa.Array | None:
 
 def project_columns(
     engine: Engine,
-    pieces: Sequence[Pile | Stack],
-    basis: Kept,
+    pieces: Sequence[Partition | PanelGroup],
+    basis: Handle,
     reading: Reading | None,
     to: Destination | None,
 ) -> Projected:
-    (names,) = engine.once(lambda: engine.shelf.put([names_of(reading, 1)]))
-    fold = partial(_Projecting, engine.shelf, to.folder if to else None, basis, names)
+    (names,) = engine.once(lambda: engine.scratch.put([names_of(reading, 1)]))
+    fold = partial(_Projecting, engine.scratch, to.folder if to else None, basis, names)
     return Projected(*engine.fold("projecting", pieces, fold))
 
 
@@ -95,22 +101,22 @@ class Projecting:
         model: the checksum of the model, for the record.
     """
 
-    basis: Kept
+    basis: Handle
     model: str | None = None
     to: Destination | None = None
 
-    def first_fold(self, shelf: Shelf) -> Dealer:
-        return Dealer(shelf)
+    def first_fold(self, scratch: Scratch) -> Partitioner:
+        return Partitioner(scratch)
 
-    def run(self, engine: Engine, total: Dealt, reading: Reading | None) -> Any:
+    def run(self, engine: Engine, total: Partitioned, reading: Reading | None) -> Any:
         summary = total.summary
         if not summary.records or summary.text is None:
             raise empty_matrix_error(summary)
         self.basis.get().require_ids(summary.text[0])
         (basis,) = engine.once(
-            lambda: engine.shelf.put([self.basis.get().for_names(names_of(reading, 0))])
+            lambda: engine.scratch.put([self.basis.get().for_names(names_of(reading, 0))])
         )
-        done = project_columns(engine, total.piles(), basis, reading, self.to)
+        done = project_columns(engine, total.partitions(), basis, reading, self.to)
         if done.lacking == done.cells:
             raise no_shared_row_error(done.cells) if done.cells else empty_matrix_error(summary)
         info = {

@@ -2,7 +2,7 @@
 
 A graph has no loop, so it holds a fixed number of rounds. In each, one worker advances the program
 to its next pass, and all workers make that pass. Rounds that are left over only hand on the result.
-Whatever is large goes through a scratch folder, and only tickets for it are elements.
+Whatever is large goes through a scratch folder, and only handles for it are elements.
 """
 
 from __future__ import annotations
@@ -22,12 +22,13 @@ from beam_sketch.engine.fold import FoldFn
 from beam_sketch.engine.launch import after_job
 from beam_sketch.engine.runners import runner_of
 from beam_sketch.engine.threads import this_process
+from beam_sketch.files.scratch import Handle, Held
+from beam_sketch.files.scratch_folder import FileHandle, ScratchFolder
 from beam_sketch.inputs.reading import Reading, reading_of
-from beam_sketch.passes.folds import Held, Kept, Pass, add_up
+from beam_sketch.passes.folds import Pass, add_up
 from beam_sketch.passes.replay import Checkpoint, Finished, Resuming, Stops
-from beam_sketch.passes.shelf_folder import ShelfFolder, Ticket
 
-# Flink builds its plan by recursion, and 31 rounds overflow its stack.
+# Flink builds its plan by recursion, and 31 rounds overflow its group.
 ROUNDS = 16
 # A pass over at most this many sources is not worth another job.
 _FEW_SOURCES = 64
@@ -36,36 +37,36 @@ _KEYED = beam.typehints.KV[int, Any]
 
 @dataclass(frozen=True)
 class Progress:
-    """A ticket for the `Checkpoint` or, once it `is_finished`, for the result.
+    """A handle for the `Checkpoint` or, once it `is_finished`, for the result.
 
     `tasks` is the number of sources in the pass that is under way.
     """
 
-    ticket: Ticket
+    handle: FileHandle
     is_finished: bool = False
     tasks: int = 0
 
 
 @dataclass(frozen=True)
 class _Task:
-    step: Ticket
+    step: FileHandle
     source: int
 
 
-def pipeline_shelf(pipeline: beam.Pipeline) -> ShelfFolder:
+def pipeline_scratch(pipeline: beam.Pipeline) -> ScratchFolder:
     """A folder under `--temp_location`, which goes at the latest with a local pipeline."""
-    shelf = ShelfFolder.under(pipeline.options.view_as(GoogleCloudOptions).temp_location)
+    scratch = ScratchFolder.under(pipeline.options.view_as(GoogleCloudOptions).temp_location)
     if runner_of(pipeline).is_local:
-        after_job(pipeline, shelf.remove)
-    return shelf
+        after_job(pipeline, scratch.own())
+    return scratch
 
 
 @dataclass(frozen=True)
 class _Job:
     """`is_fragile`: the runner tries nothing twice, so a failure may take the scratch with it."""
 
-    program: Kept
-    shelf: ShelfFolder
+    program: Handle
+    scratch: ScratchFolder
     is_fragile: bool
     launcher: str
 
@@ -77,12 +78,12 @@ class _Job:
             raise
         except BaseException:
             if self.is_fragile:
-                self.shelf.remove()
+                self.scratch.remove()
             raise
 
 
 class _TotalFn(FoldFn):
-    """Gives a ticket for the total of each bundle."""
+    """Gives a handle for the total of each bundle."""
 
     def __init__(self, job: _Job) -> None:
         super().__init__("reading")
@@ -90,7 +91,7 @@ class _TotalFn(FoldFn):
 
     def results(self, folders: list[Any]) -> Iterator[tuple[int, Any]]:
         total = add_up(folders.pop().total() for _ in range(len(folders)))
-        yield 0, self._job.shelf.put([total])[0]
+        yield 0, self._job.scratch.put([total])[0]
 
     def finish_bundle(self) -> Iterator[Any]:
         with self._job.guarded():
@@ -99,8 +100,8 @@ class _TotalFn(FoldFn):
 
 class _FirstPassFn(_TotalFn):
     def _prepare(self) -> Any:
-        self._job.shelf.prepare()
-        return functools.partial(self._job.program.get().first_fold, self._job.shelf)
+        self._job.scratch.prepare()
+        return functools.partial(self._job.program.get().first_fold, self._job.scratch)
 
     def process(
         self,
@@ -157,19 +158,21 @@ def _advance(
         return
     with job.guarded():
         # In one order, so that a retry writes the same model.
-        totals = sorted((one for one in items if isinstance(one, Ticket)), key=lambda one: one.path)
-        total = add_up(ticket.get() for ticket in totals) if totals else None
+        totals = sorted(
+            (one for one in items if isinstance(one, FileHandle)), key=lambda one: one.path
+        )
+        total = add_up(handle.get() for handle in totals) if totals else None
         if progress:
             if sum(item for item in items if isinstance(item, int)) != progress.tasks:
                 raise DataError("the runner lost or repeated a part of the matrix. Run again.")
-            checkpoint = progress.ticket.get()
+            checkpoint = progress.handle.get()
         else:
             checkpoint, total = _begun(job, total, items), None
         outcome = _outcome(job, checkpoint, total, stops)
         if isinstance(outcome, Finished):
-            yield 0, Progress(job.shelf.put([outcome.result])[0], is_finished=True)
+            yield 0, Progress(job.scratch.put([outcome.result])[0], is_finished=True)
             return
-        state, step = job.shelf.put([checkpoint, outcome])
+        state, step = job.scratch.put([checkpoint, outcome])
     tasks = len(outcome.sources) if stops else 0
     yield 0, Progress(state, tasks=tasks)
     for number in range(tasks):
@@ -177,20 +180,20 @@ def _advance(
 
 
 def _begun(job: _Job, total: Any, items: list[Any]) -> Checkpoint:
-    job.shelf.prepare()
+    job.scratch.prepare()
     program = job.program.get()
-    total = program.first_fold(job.shelf).total() if total is None else total
+    total = program.first_fold(job.scratch).total() if total is None else total
     readings = [item for item in items if isinstance(item, Reading)]
     # The names of one input would name the wrong ids of another.
     reading = readings[0] if len(readings) == 1 else None
-    return Checkpoint(job.shelf.put([program])[0], job.shelf.put([total])[0], reading)
+    return Checkpoint(job.scratch.put([program])[0], job.scratch.put([total])[0], reading)
 
 
 def _outcome(job: _Job, checkpoint: Checkpoint, total: Any, stops: Stops | None) -> Pass | Finished:
     threads = thread_count(job.launcher == this_process())
-    outcome = Resuming(checkpoint, job.shelf, threads, stops or Stops.ALL).advance(total)
+    outcome = Resuming(checkpoint, job.scratch, threads, stops or Stops.ALL).advance(total)
     if stops is None and isinstance(outcome, Pass) and len(outcome.sources) <= _FEW_SOURCES:
-        return Resuming(checkpoint, job.shelf, threads, Stops.NONE).advance(None)
+        return Resuming(checkpoint, job.scratch, threads, Stops.NONE).advance(None)
     return outcome
 
 
@@ -205,21 +208,21 @@ class RunProgram(beam.PTransform):
 
     def __init__(
         self,
-        program: Kept,
-        shelf: ShelfFolder,
+        program: Handle,
+        scratch: ScratchFolder,
         *,
         rounds: int = ROUNDS,
         must_finish: bool = True,
         resumed: Progress | None = None,
     ) -> None:
         super().__init__()
-        self._program, self._shelf, self._rounds = program, shelf, rounds
+        self._program, self._scratch, self._rounds = program, scratch, rounds
         self._must_finish, self._resumed = must_finish, resumed
 
     def expand(self, sources: Any) -> beam.PCollection:
         pipeline = sources if isinstance(sources, beam.Pipeline) else sources.pipeline
         is_fragile = self._must_finish and not runner_of(pipeline).retries_bundles
-        job = _Job(self._program, self._shelf, is_fragile, this_process())
+        job = _Job(self._program, self._scratch, is_fragile, this_process())
         # So that an input without elements starts the program too.
         begin = beam.Map(lambda _, first: (0, first), self._resumed or 0).with_output_types(_KEYED)
         totals = pipeline | "Impulse" >> beam.Impulse() | "Begin" >> begin

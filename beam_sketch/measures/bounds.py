@@ -16,7 +16,7 @@ from beam_sketch.core.blocks import Block
 from beam_sketch.core.cells import sum_duplicates
 from beam_sketch.measures.margins import Margins
 from beam_sketch.measures.matrix import Matrix
-from beam_sketch.passes.folds import Largest
+from beam_sketch.passes.folds import Maximum
 from beam_sketch.sketching.methods import METHODS, Tuning
 from beam_sketch.sketching.weights import Weights
 
@@ -64,7 +64,7 @@ class Draw:
 
 def _draw_sums(
     weights: Weights, exponent: int, tall: bool, summed: bool, records: Block
-) -> tuple[float, Margins, Largest]:
+) -> tuple[float, Margins, Maximum]:
     """Σw, the margins of A_ij² / w_ij, and the largest |A_ij| / w_ij."""
     if summed:
         records = sum_duplicates(records)
@@ -77,7 +77,7 @@ def _draw_sums(
         return (
             float((size**weights.power * factors).sum()),
             Margins.of(records, size ** (2 - weights.power) / factors, tall),
-            Largest(float((size ** (1 - weights.power) / factors).max(initial=0))),
+            Maximum(float((size ** (1 - weights.power) / factors).max(initial=0))),
         )
 
 

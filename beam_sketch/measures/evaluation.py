@@ -9,9 +9,9 @@ import numpy as np
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
+from beam_sketch.files.scratch import Handle, Held
 from beam_sketch.measures import bounds, singular_values
 from beam_sketch.measures.matrix import Census, Matrix
-from beam_sketch.passes.folds import Held, Kept
 from beam_sketch.passes.krylov import Dense
 from beam_sketch.sketching.methods import METHODS
 
@@ -78,7 +78,7 @@ def closeness(
 
 
 def _closeness(
-    matrix: Matrix, entries: Kept, rank: int, singular: Dense | None = None
+    matrix: Matrix, entries: Handle, rank: int, singular: Dense | None = None
 ) -> tuple[dict[str, float], float]:
     sketch = singular_values.place_sketch(matrix, entries.get)
     left, right = singular_values.captured_norms(matrix, sketch, rank)
@@ -96,7 +96,9 @@ def _closeness(
     return measures, norm
 
 
-def evaluation_of(matrix: Matrix, info: dict[str, Any], entries: Kept, rank: int) -> dict[str, Any]:
+def evaluation_of(
+    matrix: Matrix, info: dict[str, Any], entries: Handle, rank: int
+) -> dict[str, Any]:
     _require_own_sketch(matrix, info)
     rank = usable_rank(matrix, rank)
     measures, norm = _closeness(matrix, entries, rank)

@@ -15,22 +15,19 @@ from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.core.summary import Summary, summarise
+from beam_sketch.files.scratch import MemoryScratch, Scratch
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.measures.margins import Margins
-from beam_sketch.passes.columns.label_dictionary import Spelling
-from beam_sketch.passes.columns.panels import CellError, Stack, panel_of
-from beam_sketch.passes.columns.partitioning import Dealer, Dealt, Pile, empty_matrix_error
-from beam_sketch.passes.columns.whole_columns import Normalizing
-from beam_sketch.passes.folds import (
-    Engine,
-    Fold,
-    InMemory,
-    Largest,
-    Shelf,
-    Summing,
-    Sums,
-    add_up,
+from beam_sketch.passes.columns.label_dictionary import LabelDictionary
+from beam_sketch.passes.columns.panels import CellError, PanelGroup, panel_of
+from beam_sketch.passes.columns.partitioning import (
+    Partition,
+    Partitioned,
+    Partitioner,
+    empty_matrix_error,
 )
+from beam_sketch.passes.columns.whole_columns import Normalizing
+from beam_sketch.passes.folds import Engine, Fold, Maximum, Summing, Sums, add_up
 from beam_sketch.sketching.survey import Needs, Survey, Surveyor, add_surveys, collect_survey
 
 # A survey folds the columns into 2**21 buckets, so beyond this it no longer counts them.
@@ -67,18 +64,18 @@ class _CensusFold:
 
 
 class _Intake:
-    def __init__(self, shelf: Shelf) -> None:
-        self._census, self._dealer = _CensusFold(), Dealer(shelf, spell=False)
+    def __init__(self, scratch: Scratch) -> None:
+        self._census, self._partitioner = _CensusFold(), Partitioner(scratch, labels=False)
 
     def add(self, block: Block) -> None:
         self._census.add(block)
-        self._dealer.add(block)
+        self._partitioner.add(block)
 
     def total(self) -> Sums:
-        return Sums((self._census.total(), self._dealer.total()))
+        return Sums((self._census.total(), self._partitioner.total()))
 
 
-class _TurningDealer(Dealer):
+class _TransposingPartitioner(Partitioner):
     def add(self, block: Block) -> None:
         super().add(block.transposed())
 
@@ -88,8 +85,8 @@ class _CellCensus(_CensusFold):
         super().__init__()
         self._tall = tall
 
-    def add(self, stack: Any) -> None:
-        for panel in stack.panels():
+    def add(self, group: Any) -> None:
+        for panel in group.panels():
             super().add(_upright(panel.block(), self._tall))
 
 
@@ -97,10 +94,10 @@ def _upright(block: Block, tall: bool) -> Block:
     return block.transposed() if tall else block
 
 
-def _stacked(shelf: Shelf, tall: bool, pile: Pile) -> tuple[Any, ...]:
+def _grouped(scratch: Scratch, tall: bool, partition: Partition) -> tuple[Any, ...]:
     """Cells whose records cancel stay, since a sketch may have drawn one of those."""
     panels, sums = [], Sums()
-    for records in pile.records():
+    for records in partition.records():
         try:
             panel, identical = panel_of(records)
         except CellError as error:
@@ -109,13 +106,17 @@ def _stacked(shelf: Shelf, tall: bool, pile: Pile) -> tuple[Any, ...]:
         panels.append(panel)
         size = np.abs(panel.value)
         margins = Margins.of_panel(panel, size, tall)
-        sums += (margins, Largest(float(size.max())), len(records) - len(panel), identical)
+        sums += (margins, Maximum(float(size.max())), len(records) - len(panel), identical)
     keys = [panel.rows for panel in panels]
-    return [Stack.of(shelf, pile.first, panels, Spelling.joined([]))], keys, *sums
+    return (
+        [PanelGroup.of(scratch, partition.first, panels, LabelDictionary.joined([]))],
+        keys,
+        *sums,
+    )
 
 
-class _Stacking(Summing):
-    """Keeps one list of the short side's keys, however many piles it takes."""
+class _PanelGrouping(Summing):
+    """Keeps one list of the short side's keys, however many partitions it takes."""
 
     def add(self, piece: Any) -> None:
         super().add(piece)
@@ -123,8 +124,10 @@ class _Stacking(Summing):
         keys[:] = [np.unique(np.concatenate(keys))]
 
 
-def _of_records(function: Callable[[Block], Sequence[Any]], tall: bool, pile: Pile) -> Sums:
-    return add_up(Sums(function(_upright(records, tall))) for records in pile.records())
+def _of_records(
+    function: Callable[[Block], Sequence[Any]], tall: bool, partition: Partition
+) -> Sums:
+    return add_up(Sums(function(_upright(records, tall))) for records in partition.records())
 
 
 class Matrix:
@@ -141,28 +144,28 @@ class Matrix:
     """
 
     def __init__(
-        self, engine: Engine, records: Census, dealt: Dealt, reading: Reading | None
+        self, engine: Engine, records: Census, partitioned: Partitioned, reading: Reading | None
     ) -> None:
         self.reading = reading and reading.as_dict()
         self.engine, self.records, self.passes = engine, records, 1
         if not records.summary.records:
             raise empty_matrix_error(records.summary)
-        self._records = dealt.sources()
+        self._records = partitioned.sources()
         survey = records.survey
         self.tall = len(survey.columns) < min(len(survey.rows), _COUNTABLE_COLUMNS)
         if self.tall:
-            dealt = self.fold_records(partial(_TurningDealer, engine.shelf))
-        self.cuts, self._piles = dealt.cuts(), dealt.piles()
+            partitioned = self.fold_records(partial(_TransposingPartitioner, engine.scratch))
+        self.cuts, self._partitions = partitioned.cuts(), partitioned.partitions()
 
-        stacking = partial(_Stacking, partial(_stacked, engine.shelf, self.tall))
-        stacks, keys, self.margins, largest, self.repeated, self.identical = self.fold(
-            self._piles, stacking
+        grouping = partial(_PanelGrouping, partial(_grouped, engine.scratch, self.tall))
+        groups, keys, self.margins, largest, self.repeated, self.identical = self.fold(
+            self._partitions, grouping
         )
-        self.stacks: list[Stack] = sorted(stacks, key=lambda stack: stack.first)
+        self.groups: list[PanelGroup] = sorted(groups, key=lambda group: group.first)
         self.short_keys = np.unique(np.concatenate(keys))
         self.cells: Census = records
         if self.repeated:
-            self.cells = self.fold(self.stacks, partial(_CellCensus, self.tall))
+            self.cells = self.fold(self.groups, partial(_CellCensus, self.tall))
         if not self.cells.summary.records:
             raise empty_matrix_error(records.summary)
         exponent = math.frexp(largest.value)[1]
@@ -170,7 +173,9 @@ class Matrix:
 
     @classmethod
     def in_memory(cls, sources: Sequence[Source]) -> Matrix:
-        return Engine(InMemory(), thread_count()).run(Measuring(lambda matrix: matrix), sources)
+        return Engine(MemoryScratch(), thread_count()).run(
+            Measuring(lambda matrix: matrix), sources
+        )
 
     def fold(self, sources: Sequence[Any], new_fold: Callable[[], Fold]) -> Any:
         self.passes += 1
@@ -182,7 +187,9 @@ class Matrix:
 
     def sum_over_records(self, function: Callable[[Block], Sequence[Any]]) -> Sequence[Any]:
         """One pass. Each block holds whole lines of the long side, with keys for ids."""
-        return self.fold(self._piles, partial(Summing, partial(_of_records, function, self.tall)))
+        return self.fold(
+            self._partitions, partial(Summing, partial(_of_records, function, self.tall))
+        )
 
     def unscaled(self, figure: float) -> float | None:
         """A norm of the scaled matrix as that of A; None where float64 cannot hold it."""
@@ -199,12 +206,12 @@ class Measuring:
     measure: Callable[[Matrix], Any]
     normalize: Normalization | None = None
 
-    def first_fold(self, shelf: Shelf) -> Fold:
-        return Dealer(shelf) if self.normalize else _Intake(shelf)
+    def first_fold(self, scratch: Scratch) -> Fold:
+        return Partitioner(scratch) if self.normalize else _Intake(scratch)
 
     def run(self, engine: Engine, total: Any, reading: Reading | None) -> Any:
         if not self.normalize:
             return self.measure(Matrix(engine, total[0], total[1], reading))
         cells = Normalizing(self.normalize).run(engine, total, reading)
-        total = engine.fold("surveying", cells, partial(_Intake, engine.shelf))
+        total = engine.fold("surveying", cells, partial(_Intake, engine.scratch))
         return replace(self, normalize=None).run(engine, total, reading)

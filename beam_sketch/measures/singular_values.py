@@ -16,16 +16,17 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.index import group_indices
+from beam_sketch.files.scratch import Handle
 from beam_sketch.measures.matrix import Matrix
-from beam_sketch.passes.columns.panels import Panel, Stack, panel_of
+from beam_sketch.passes.columns.panels import Panel, PanelGroup, panel_of
 from beam_sketch.passes.columns.partitioning import keyed, panel_numbers
 from beam_sketch.passes.columns.products import add_to_rows, aligned_zeros, to_columns
-from beam_sketch.passes.folds import Kept, Pass, Sums
+from beam_sketch.passes.folds import Pass, Sums
 from beam_sketch.passes.krylov import NULL, Dense, Lanczos, eigenpairs
 
 _TOLERANCE = 1e-4
 # B as a share of each panel of A, with that panel's number.
-PlacedSketch = Sequence[Kept]
+PlacedSketch = Sequence[Handle]
 
 
 def place_sketch(matrix: Matrix, entries: Callable[[], Block]) -> PlacedSketch:
@@ -34,7 +35,7 @@ def place_sketch(matrix: Matrix, entries: Callable[[], Block]) -> PlacedSketch:
         block.value = np.ldexp(block.value, -matrix.exponent)
         block = block.transposed() if matrix.tall else block
         shares = group_indices(panel_numbers(matrix.cuts, block.col), len(matrix.cuts) - 1)
-        return matrix.engine.shelf.put([panel_of(block.take(share))[0] for share in shares])
+        return matrix.engine.scratch.put([panel_of(block.take(share))[0] for share in shares])
 
     return matrix.engine.once(place)
 
@@ -71,8 +72,8 @@ class _Products:
         self._operands, self._blocks = operands, blocks
         self._sums = {name: aligned_zeros(block.shape, float) for name, block in blocks.items()}
 
-    def add(self, stack: Stack) -> None:
-        for number, panel in enumerate(stack.panels(), stack.first):
+    def add(self, group: PanelGroup) -> None:
+        for number, panel in enumerate(group.panels(), group.first):
             factors = self._operands.of(panel, number)
             for name, block in self._blocks.items():
                 middle = to_columns(*factors["B" if name == "AB" else "A"], block)
@@ -89,7 +90,7 @@ class _Solving:
     """The largest singular values of several matrices, which share their passes."""
 
     def __init__(self, matrix: Matrix, sketch: PlacedSketch, counts: dict[str, int]) -> None:
-        self._stacks, self._passes = matrix.stacks, matrix.passes
+        self._groups, self._passes = matrix.groups, matrix.passes
         self._operands = _Operands(matrix.short_keys, matrix.exponent, sketch)
         side = len(matrix.short_keys)
         self._solvers = {name: Lanczos(side, count) for name, count in counts.items()}
@@ -98,7 +99,7 @@ class _Solving:
     def next_pass(self) -> Pass | None:
         blocks = {name: self._solvers[name].block for name in self._running}
         products = partial(_Products, self._operands, blocks)
-        return Pass(f"pass {self._passes + 1}", self._stacks, products) if blocks else None
+        return Pass(f"pass {self._passes + 1}", self._groups, products) if blocks else None
 
     def absorb(self, total: Sums) -> None:
         self._passes += 1
@@ -162,6 +163,6 @@ def captured_norms(matrix: Matrix, sketch: PlacedSketch, rank: int) -> tuple[flo
     # B's vectors on the long side are Bᵀ vectors / singular, and are never formed whole.
     operands = _Operands(matrix.short_keys, matrix.exponent, sketch)
     blocks = {"AA": vectors, "AB": vectors / singular}
-    gram, crossed = matrix.fold(matrix.stacks, partial(_Products, operands, blocks))
+    gram, crossed = matrix.fold(matrix.groups, partial(_Products, operands, blocks))
     short, long = math.sqrt(abs(np.vdot(vectors, gram))), float(np.linalg.norm(crossed))
     return (long, short) if matrix.tall else (short, long)

@@ -10,30 +10,10 @@ from concurrent.futures import FIRST_EXCEPTION, ThreadPoolExecutor, wait
 from dataclasses import dataclass
 from typing import Any, Protocol
 
-import numpy as np
-from numpy.typing import NDArray
-
 from beam_sketch.core.blas import limited_blas
 from beam_sketch.core.pass_progress import report_progress
+from beam_sketch.files.scratch import Scratch
 from beam_sketch.inputs.reading import Reading, reading_of
-
-
-class Kept(Protocol):
-    """A small ticket for something that may be large."""
-
-    def get(self) -> Any: ...
-
-
-class KeptBytes(Protocol):
-    def read(self, start: int, end: int) -> NDArray[np.uint8]: ...
-
-
-class Shelf(Protocol):
-    """Keeps things between passes. All workers see the same one."""
-
-    def put(self, things: Sequence[Any]) -> Sequence[Kept]: ...
-
-    def put_bytes(self, data: NDArray[np.uint8]) -> KeptBytes: ...
 
 
 class Fold(Protocol):
@@ -64,34 +44,15 @@ class Loop(Protocol):
 
 
 class Program(Protocol):
-    """An algorithm that reads its input once, and goes on from what it put on the shelf.
+    """An algorithm that reads its input once, and goes on from what it put in scratch.
 
     On a cluster `run` is started again whenever a pass has ended, and the engine repeats its
     earlier answers. So `run` does heavy work, and anything random, through the engine.
     """
 
-    def first_fold(self, shelf: Shelf) -> Fold: ...
+    def first_fold(self, scratch: Scratch) -> Fold: ...
 
     def run(self, engine: Engine, total: Any, reading: Reading | None) -> Any: ...
-
-
-@dataclass(frozen=True)
-class Held:
-    thing: Any
-
-    def get(self) -> Any:
-        return self.thing
-
-    def read(self, start: int, end: int) -> NDArray[np.uint8]:
-        return self.thing[start:end]
-
-
-class InMemory:
-    def put(self, things: Sequence[Any]) -> list[Held]:
-        return [Held(thing) for thing in things]
-
-    def put_bytes(self, data: NDArray[np.uint8]) -> Held:
-        return Held(data)
 
 
 def add_up(totals: Iterable[Any]) -> Any:
@@ -115,11 +76,11 @@ class _OnePass:
 class Engine:
     """Runs passes in this process."""
 
-    def __init__(self, shelf: Shelf, threads: int = 1) -> None:
-        self.shelf, self._threads = shelf, threads
+    def __init__(self, scratch: Scratch, threads: int = 1) -> None:
+        self.scratch, self._threads = scratch, threads
 
     def run(self, program: Program, sources: Sequence[Any]) -> Any:
-        total = self.fold("reading", sources, functools.partial(program.first_fold, self.shelf))
+        total = self.fold("reading", sources, functools.partial(program.first_fold, self.scratch))
         return program.run(self, total, reading_of(sources))
 
     def fold(self, name: str, sources: Sequence[Any], new_fold: Callable[[], Fold]) -> Any:
@@ -176,13 +137,13 @@ class Sums(tuple):
 
 
 @dataclass(frozen=True)
-class Largest:
+class Maximum:
     """A number whose sum is the maximum."""
 
     value: float
 
-    def __add__(self, other: Largest) -> Largest:
-        return Largest(max(self.value, other.value))
+    def __add__(self, other: Maximum) -> Maximum:
+        return Maximum(max(self.value, other.value))
 
 
 class Summing:

@@ -12,15 +12,15 @@ from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.pass_progress import report_progress
 from beam_sketch.files.filesystem import absolute
-from beam_sketch.files.scratch import keeping_scratch
+from beam_sketch.files.scratch import MemoryScratch, Scratch, keeping_scratch
+from beam_sketch.files.scratch_folder import scratch_folder
 from beam_sketch.inputs.split_planning import plan_splits
 from beam_sketch.inputs.tables.memory_entries import sources_of
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.passes.folds import Engine, InMemory, Program, Shelf
-from beam_sketch.passes.shelf_folder import shelf_folder
+from beam_sketch.passes.folds import Engine, Program
 
-# It may put what is large on the shelf.
-NewProgram = Callable[[Shelf], Program]
+# It may put what is large in scratch.
+NewProgram = Callable[[Scratch], Program]
 
 
 def paths_of(A: Any) -> list[str] | None:
@@ -44,8 +44,8 @@ def sources_in_memory(A: Any, options: ReadOptions) -> list[Source]:
 
 
 def run_on_sources(new_program: NewProgram, sources: Sequence[Source]) -> Any:
-    shelf = InMemory()
-    return Engine(shelf, thread_count()).run(new_program(shelf), sources)
+    scratch = MemoryScratch()
+    return Engine(scratch, thread_count()).run(new_program(scratch), sources)
 
 
 def run_locally(
@@ -53,7 +53,7 @@ def run_locally(
 ) -> Any:
     if (paths := paths_of(A)) is None:
         return run_on_sources(new_program, sources_in_memory(A, options))
-    with shelf_folder(temp_location) as shelf, keeping_scratch():
-        program, splits = new_program(shelf), plan_splits(list(map(absolute, paths)), options)
+    with scratch_folder(temp_location) as scratch, keeping_scratch():
+        program, splits = new_program(scratch), plan_splits(list(map(absolute, paths)), options)
         report_progress("planning", size=sum(split.size for split in splits))
-        return Engine(shelf, thread_count()).run(program, splits)
+        return Engine(scratch, thread_count()).run(program, splits)

@@ -8,8 +8,9 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from beam_sketch.core.blas import limited_blas
+from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
-from beam_sketch.passes.folds import Engine, Kept, Loop, Pass, Shelf
+from beam_sketch.passes.folds import Engine, Loop, Pass
 
 
 @dataclass
@@ -21,10 +22,10 @@ class Checkpoint:
         waiting: the loop whose pass is under way.
     """
 
-    program: Kept
-    first_total: Kept
+    program: Handle
+    first_total: Handle
     reading: Reading | None
-    answers: list[Kept] = field(default_factory=list)
+    answers: list[Handle] = field(default_factory=list)
     waiting: Loop | None = None
 
 
@@ -48,8 +49,10 @@ class _Stop(BaseException):
 class Resuming(Engine):
     """Runs a program from its start, but answers from the checkpoint as far as that goes."""
 
-    def __init__(self, checkpoint: Checkpoint, shelf: Shelf, threads: int, stops: Stops) -> None:
-        super().__init__(shelf, threads)
+    def __init__(
+        self, checkpoint: Checkpoint, scratch: Scratch, threads: int, stops: Stops
+    ) -> None:
+        super().__init__(scratch, threads)
         self._checkpoint, self._stops, self._asked = checkpoint, stops, 0
         self._resumed = checkpoint.waiting
 
@@ -83,7 +86,7 @@ class Resuming(Engine):
         if self._asked <= len(answers):
             return answers[self._asked - 1].get()
         answer = work()
-        answers += self.shelf.put([answer])
+        answers += self.scratch.put([answer])
         return answer
 
     def _total_of(self, loop: Loop, step: Pass) -> Any:

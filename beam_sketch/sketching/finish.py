@@ -15,7 +15,7 @@ from beam_sketch.core.hashing import derive_salt
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.core.summary import Summary
 from beam_sketch.sketching.candidates import Candidates
-from beam_sketch.sketching.laws import Kept, law_of
+from beam_sketch.sketching.laws import KeptCells, law_of
 from beam_sketch.sketching.plan import Terms
 from beam_sketch.sketching.reservoir import Reservoir
 from beam_sketch.sketching.sampler import salt_of
@@ -124,7 +124,7 @@ def keep(reservoir: Reservoir, cutoff: SampleCutoff) -> SketchPart:
     if cutoff.cut is None or not len(candidates):
         index = np.empty(0, np.int64)
         weights = {"count": index} if terms.options.replace else {"probability": np.empty(0)}
-        kept = Kept(index, np.empty(0), **weights)
+        kept = KeptCells(index, np.empty(0), **weights)
     else:
         order, starts = sort_cells(candidates.records, candidates.u)
         candidates = candidates.take(order)
@@ -161,7 +161,7 @@ def _of_kind(ids: Any, is_text: bool) -> Any:
     return ids if len(ids) else np.empty(0, object if is_text else np.int64)
 
 
-def _identical_records(candidates: Candidates, starts: np.ndarray, kept: Kept) -> int:
+def _identical_records(candidates: Candidates, starts: np.ndarray, kept: KeptCells) -> int:
     """How many records of the kept cells repeat the one before them."""
     if len(starts) == len(candidates):
         return 0

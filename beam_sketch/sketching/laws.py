@@ -38,7 +38,7 @@ def _came_up_short() -> DataError:
 
 
 @dataclass(frozen=True)
-class Kept:
+class KeptCells:
     """What a shard keeps: the index of one candidate for each cell, and the cell's columns."""
 
     index: NDArray[np.intp]
@@ -95,7 +95,7 @@ class WithReplacement:
 
     def keep(
         self, candidates: Candidates, starts: NDArray, total: Fraction, cut: Any, shard: int
-    ) -> Kept:
+    ) -> KeptCells:
         """`candidates` are in the order of their cells, which begin at `starts`."""
         log_total = rounded_log(total)
         counts = self._counts(candidates, log_total)
@@ -107,7 +107,7 @@ class WithReplacement:
         value = np.where(counts > 0, np.copysign(scale, value), 0.0) * counts
         counts = sum_cells(counts, starts)
         drawn = np.flatnonzero(counts)
-        return Kept(starts[drawn], sum_cells(value, starts)[drawn], count=counts[drawn])
+        return KeptCells(starts[drawn], sum_cells(value, starts)[drawn], count=counts[drawn])
 
 
 @dataclass(frozen=True)
@@ -177,7 +177,7 @@ class WithoutReplacement:
 
     def keep(
         self, candidates: Candidates, starts: NDArray, total: Fraction, cut: Any, shard: int
-    ) -> Kept:
+    ) -> KeptCells:
         kept = self.rank(candidates) > cut
         probability = self._probability(candidates, cut)
         original = np.where(kept, candidates.records.value, 0.0)
@@ -189,7 +189,7 @@ class WithoutReplacement:
             probability = size / sum_cells(np.abs(value), starts)[cells]
         else:
             probability = probability[cells]
-        return Kept(starts[cells], sum_cells(value, starts)[cells], probability=probability)
+        return KeptCells(starts[cells], sum_cells(value, starts)[cells], probability=probability)
 
 
 class Largest(WithoutReplacement):

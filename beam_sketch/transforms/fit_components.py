@@ -19,13 +19,13 @@ from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.engine import launch, windows
-from beam_sketch.engine.beam_passes import ROUNDS, Progress, RunProgram, pipeline_shelf
+from beam_sketch.engine.beam_passes import ROUNDS, Progress, RunProgram, pipeline_scratch
 from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.intake import ToSources
 from beam_sketch.engine.monitor import count
 from beam_sketch.files.filesystem import absolute
-from beam_sketch.passes.folds import Held
-from beam_sketch.passes.shelf_folder import ShelfFolder
+from beam_sketch.files.scratch import Held
+from beam_sketch.files.scratch_folder import ScratchFolder
 from beam_sketch.store import model_folder
 
 # 32 MB of the columns' vectors.
@@ -35,12 +35,12 @@ _OTHER_PASSES = 3
 
 
 def _model(progress: Progress) -> Model:
-    return progress.ticket.get()
+    return progress.handle.get()
 
 
-def _released(keyed: tuple[int, Iterable[Model]], shelf: ShelfFolder) -> Iterator[Model]:
+def _released(keyed: tuple[int, Iterable[Model]], scratch: ScratchFolder) -> Iterator[Model]:
     """After a grouping, so that no retry comes back for the scratch."""
-    shelf.remove()
+    scratch.remove()
     for model in keyed[1]:
         count("krylov_passes", model.info["passes"])
         for message in doubts(model.info):
@@ -91,16 +91,16 @@ class FitComponents(beam.PTransform):
             is_read = entries.element_type is Source
             entries |= "OneWindow" >> beam.WindowInto(beam.window.GlobalWindows())
             entries.element_type = Source if is_read else entries.element_type
-        shelf = pipeline_shelf(entries.pipeline)
+        scratch = pipeline_scratch(entries.pipeline)
         program = Held(Fitting(self._options, to, carried_numbers=_CARRIED_NUMBERS))
         rounds = min(self._options.passes + _OTHER_PASSES, ROUNDS)
         return (
             entries
             | ToSources()
-            | RunProgram(program, shelf, rounds=rounds)
+            | RunProgram(program, scratch, rounds=rounds)
             | "Model" >> beam.Map(_model)
             | Gather(large=True)
-            | "Release" >> beam.FlatMap(_released, shelf).with_output_types(Model)
+            | "Release" >> beam.FlatMap(_released, scratch).with_output_types(Model)
         )
 
     def display_data(self) -> dict[str, Any]:

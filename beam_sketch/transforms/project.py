@@ -21,7 +21,7 @@ from beam_sketch.engine.steps.column_groups import GroupColumns, is_one_batch
 from beam_sketch.engine.steps.input_readings import InputReadings
 from beam_sketch.files import filesystem
 from beam_sketch.inputs.reading import Reading
-from beam_sketch.passes.columns.whole_columns import SpelledPanel
+from beam_sketch.passes.columns.whole_columns import LabelledPanel
 
 _PANE_SHARDS = 16
 _TALLY = "tally"
@@ -70,8 +70,8 @@ class _ProjectFn(beam.DoFn):
             raise DataError(
                 f"the col ids are not of type {self._col_type.__name__}. Change col_type."
             )
-        whole = SpelledPanel.of(block)
-        with whole.spelling_faults():
+        whole = LabelledPanel.of(block)
+        with whole.labelled_errors():
             vectors, lacking = basis.project(basis.normalized(whole.panel))
         count("columns_projected", len(vectors))
         count("unknown_row_entries", lacking)

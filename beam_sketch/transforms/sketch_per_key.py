@@ -22,7 +22,7 @@ from beam_sketch.inputs.tables.memory_entries import (
     holds_many,
     pieces_of,
 )
-from beam_sketch.passes.shelf import Shelf
+from beam_sketch.passes.scratch_list import ScratchList
 from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.sketching.plan import plan_one_pass
 from beam_sketch.sketching.whole_sketch import whole_sketch
@@ -74,7 +74,7 @@ def _sketch_key(
     if accumulating is not None:
         described = windows.describe_window(window, max(pane.index, 0), accumulating)
     try:
-        sources = Shelf(_sources(values))
+        sources = ScratchList(_sources(values))
         salt = windows.window_key(window)
         parts = whole_sketch(sources, options, plan, window=salt, sharded=is_settled)
     except DataError as error:

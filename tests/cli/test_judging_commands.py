@@ -7,7 +7,7 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.passes.columns import partitioning as dealing
+from beam_sketch.passes.columns import partitioning
 from tests.measures import dense
 from tests.support import random_matrix, write_shards
 
@@ -15,7 +15,7 @@ A = random_matrix(130, 160)
 
 
 def test_on_beam_with_many_panels_and_bundles(cli, monkeypatch):
-    monkeypatch.setattr(dealing, "PANEL_RECORDS", 1500)
+    monkeypatch.setattr(partitioning, "PANEL_RECORDS", 1500)
     write_shards(A, "in")
     sparse.save_npz("same.npz", A.tocsc())
     assert cli("sketch", "same.npz", "-o", "out", "--samples", 3000, "--seed", 1).status == 0

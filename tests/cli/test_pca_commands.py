@@ -20,7 +20,7 @@ import scipy.io
 import beam_sketch as bs
 from beam_sketch.components import covariance
 from beam_sketch.files import filesystem
-from beam_sketch.passes.columns import partitioning as dealing
+from beam_sketch.passes.columns import partitioning
 from tests.components import exact
 from tests.support import ROOT, files_in, write_shards
 
@@ -58,7 +58,7 @@ def test_project_gives_the_models_own_vectors_and_counts_unknown_rows(fitted, cl
 
 
 def test_as_a_beam_job_from_a_sketch_with_a_picture(fitted, cli, monkeypatch):
-    monkeypatch.setattr(dealing, "PANEL_RECORDS", 1000)
+    monkeypatch.setattr(partitioning, "PANEL_RECORDS", 1000)
     assert cli("sketch", "in", "-o", "s", "--samples=30%", "--normalize=tfidf").status == 0
     flags = "--normalize=tfidf", "--sketch=s", "--runner=DirectRunner", "--temp_location=scratch"
     done = cli("pca", "in", "-o", "again", "--rank=3", *flags)

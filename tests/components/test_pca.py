@@ -10,7 +10,7 @@ from sklearn.decomposition import PCA
 import beam_sketch as bs
 from beam_sketch.components import covariance
 from beam_sketch.components import options as fit_options
-from beam_sketch.passes.columns import partitioning as dealing
+from beam_sketch.passes.columns import partitioning
 from tests.components import exact
 from tests.support import SHARED, as_table, needs_shared
 
@@ -22,8 +22,8 @@ KINDS = [None, "log1p", "lognorm", "tfidf"]
 def any_size(request, monkeypatch):
     """A large one has many panels, float32 products and a looser stop."""
     if request.param == "as a large one":
-        monkeypatch.setattr(dealing, "PANEL_RECORDS", 3000)
-        monkeypatch.setattr(dealing, "LOT_RECORDS", 5000)
+        monkeypatch.setattr(partitioning, "PANEL_RECORDS", 3000)
+        monkeypatch.setattr(partitioning, "RUN_RECORDS", 5000)
         monkeypatch.setattr(covariance, "SMALL_CELLS", 0)
         monkeypatch.setattr(covariance, "_SINGLE_CELLS", 0)
 

@@ -9,7 +9,7 @@ from scipy import sparse
 
 import beam_sketch as bs
 from beam_sketch.passes import krylov
-from beam_sketch.passes.columns import partitioning as dealing
+from beam_sketch.passes.columns import partitioning
 from tests.measures import dense
 from tests.support import as_table, random_matrix
 
@@ -33,8 +33,8 @@ MATRICES = {
 @pytest.fixture(params=["one panel", "many panels"])
 def any_panels(request, monkeypatch):
     if request.param == "many panels":
-        monkeypatch.setattr(dealing, "PANEL_RECORDS", 7000)
-        monkeypatch.setattr(dealing, "LOT_RECORDS", 9000)
+        monkeypatch.setattr(partitioning, "PANEL_RECORDS", 7000)
+        monkeypatch.setattr(partitioning, "RUN_RECORDS", 9000)
         monkeypatch.setattr(krylov, "_BASIS_BYTES", 0)  # restarts as often as it can
 
 

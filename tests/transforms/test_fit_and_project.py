@@ -11,7 +11,7 @@ from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.core import pass_progress
 from beam_sketch.engine.runners import RUNNERS
 from beam_sketch.engine.steps import column_groups
-from beam_sketch.passes.columns import partitioning as dealing
+from beam_sketch.passes.columns import partitioning
 from beam_sketch.transforms import fit_components
 from tests.components import exact
 from tests.support import as_triples, collect, entries_of, new_pipeline, write_shards
@@ -52,7 +52,7 @@ def test_a_sketch_records_its_normalisation_either_way(any_grouping, tmp_path):
 
 @pytest.mark.parametrize("rounds", [16, 3], ids=["spare rounds", "too few rounds"])
 def test_one_graph_fits_and_projects(rounds, tmp_path, monkeypatch):
-    monkeypatch.setattr(dealing, "PANEL_RECORDS", 700)
+    monkeypatch.setattr(partitioning, "PANEL_RECORDS", 700)
     monkeypatch.setattr(fit_components, "ROUNDS", rounds)
     passes = set()
     monkeypatch.setattr(pass_progress, "listeners", [lambda name, *_: passes.add(name)])

@@ -42,7 +42,7 @@ def execute(args: argparse.Namespace) -> None:
     basis, checksum = Basis.of(model.rows, model.info), model.info["checksum"]
     with passing(), writing(args.output, PROJECTION, args.overwrite, flags) as to:
         result = run_program(
-            lambda shelf: Projecting(shelf.put([basis])[0], checksum, to),
+            lambda scratch: Projecting(scratch.put([basis])[0], checksum, to),
             args.inputs,
             flags,
             keywords,

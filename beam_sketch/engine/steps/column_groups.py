@@ -14,20 +14,21 @@ from beam_sketch.core.index import group_indices
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.core.summary import Summary
 from beam_sketch.engine import windows
-from beam_sketch.engine.beam_passes import Progress, RunProgram, pipeline_shelf
+from beam_sketch.engine.beam_passes import Progress, RunProgram, pipeline_scratch
 from beam_sketch.engine.gather import GroupLarge
 from beam_sketch.engine.runners import runner_of
 from beam_sketch.engine.steps.input_readings import InputReadings
+from beam_sketch.files.scratch import Held
 from beam_sketch.passes.columns.normalization import inverse_frequencies, normalized_panel
 from beam_sketch.passes.columns.partitioning import buckets_of
 from beam_sketch.passes.columns.row_moments import RowMoments
 from beam_sketch.passes.columns.whole_columns import (
+    LabelledPanel,
     Normalizing,
     Remainder,
-    SpelledPanel,
     normalized,
 )
-from beam_sketch.passes.folds import Held, Sums, add_up
+from beam_sketch.passes.folds import Sums, add_up
 
 # A worker holds one shard at a time.
 SHARDS = 256
@@ -77,7 +78,7 @@ def _whole(keyed: tuple[int, Iterable[Block]], kind: Normalization | None) -> It
 
 def _frequencies(source: Source) -> Iterator[Sums]:
     for block in filter(len, source.blocks()):
-        panel = SpelledPanel.of(block).panel
+        panel = LabelledPanel.of(block).panel
         yield Sums((RowMoments.of(panel), len(panel.columns)))
 
 
@@ -89,13 +90,13 @@ def _weighted(source: Source, totals: list[Sums]) -> Block:
     (block,) = source.blocks()
     if not len(block):
         return block
-    (rows, columns), whole = totals[0], SpelledPanel.of(block)
+    (rows, columns), whole = totals[0], LabelledPanel.of(block)
     counts = rows.counts[np.searchsorted(rows.keys, whole.panel.rows)]
     return whole.block(normalized_panel(whole.panel, "tfidf", inverse_frequencies(counts, columns)))
 
 
 def _sources(progress: Progress) -> list[Source]:
-    return progress.ticket.get()
+    return progress.handle.get()
 
 
 class GroupColumns(beam.PTransform):
@@ -114,8 +115,8 @@ class GroupColumns(beam.PTransform):
             shards = 1 if windows.counts_elements(sources) else self._pane_shards
             return self._shuffled(sources, shards, self._kind)
         if shuffles_in_memory(sources):
-            shelf = pipeline_shelf(sources.pipeline)
-            run = RunProgram(Held(Normalizing(self._kind)), shelf, rounds=_ROUNDS)
+            scratch = pipeline_scratch(sources.pipeline)
+            run = RunProgram(Held(Normalizing(self._kind)), scratch, rounds=_ROUNDS)
             return sources | run | "Sources" >> beam.FlatMap(_sources).with_output_types(Source)
 
         blocks = self._shuffled(sources, SHARDS, None if self._kind == "tfidf" else self._kind)

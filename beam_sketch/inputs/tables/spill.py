@@ -6,26 +6,19 @@ Where there is no scratch file, or no room in it, the split is simply parsed aga
 from __future__ import annotations
 
 from collections.abc import Callable, Hashable, Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, is_text
 from beam_sketch.core.buffers import labels_of
+from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
-from beam_sketch.files.scratch import Scratch, Stored, current_scratch
+from beam_sketch.files.scratch import Handle, current_scratch
 
 # The index takes memory for each split, so tiny ones stay out of it.
 LEAST_BYTES = 1 << 15
-
-
-class _Spilled(NamedTuple):
-    """Each of `ids` is one array of integers, or the lengths and bytes of labels."""
-
-    ids: list[list[Stored]]
-    value: Stored
-    skipped: int
 
 
 class Spill:
@@ -33,7 +26,7 @@ class Spill:
 
     def __init__(self, size: int) -> None:
         self._scratch = current_scratch() if size >= LEAST_BYTES else None
-        self._blocks: list[_Spilled] = []
+        self._blocks: list[Handle] = []
 
     @property
     def is_open(self) -> bool:
@@ -42,11 +35,10 @@ class Spill:
     def add(self, block: Block) -> None:
         if self._scratch is None:
             return
-        write = self._scratch.write
+        arrays = _id_arrays(block.row), _id_arrays(block.col), _narrowed(block.value)
         try:
-            ids = [list(map(write, _id_arrays(one))) for one in (block.row, block.col)]
-            self._blocks.append(_Spilled(ids, write(_narrowed(block.value)), block.skipped))
-        except OSError:
+            self._blocks += self._scratch.put([(*arrays, block.skipped)])
+        except DataError:
             self.abandon()
 
     def abandon(self) -> None:
@@ -63,7 +55,7 @@ def replayed(
     """What `parse` gives, which runs only if its blocks are not yet kept under `key`."""
     scratch = current_scratch()
     if scratch and key in scratch.index:
-        yield from (_restored(scratch, spilled, spare_axis) for spilled in scratch.index[key])
+        yield from (_restored(handle, spare_axis) for handle in scratch.index[key])
         return
     spill = Spill(size)
     for block in parse():
@@ -73,6 +65,7 @@ def replayed(
 
 
 def _id_arrays(ids: Any) -> list[NDArray]:
+    """One array of integers, or the lengths and bytes of labels."""
     if not is_text(ids):
         return [_narrowed_ids(ids)]
     labels = Labels.of(ids)
@@ -91,15 +84,15 @@ def _narrowed(values: NDArray[np.float64]) -> NDArray:
     return np.ascontiguousarray(values, np.float32 if fits else np.float64)
 
 
-def _restored(scratch: Scratch, spilled: _Spilled, spare_axis: int | None) -> Block:
-    value = scratch.read(spilled.value).astype(np.float64, copy=False)
+def _restored(handle: Handle, spare_axis: int | None) -> Block:
+    *axes, value, skipped = handle.get()
     ids: list[Any] = []
-    for axis, (numbers, *text) in enumerate(spilled.ids):
+    for axis, (numbers, *text) in enumerate(axes):
         if not text:
-            ids.append(scratch.read(numbers).astype(np.int64))
+            ids.append(numbers.astype(np.int64))
         elif axis == spare_axis:
             ids.append(np.broadcast_to(np.array("", object), len(value)))
         else:
-            offsets = np.append(0, scratch.read(numbers)).astype(np.int64, copy=False)
-            ids.append(labels_of(np.cumsum(offsets, out=offsets), scratch.read(*text)))
-    return Block(ids[0], ids[1], value, skipped=spilled.skipped)
+            offsets = np.append(0, numbers).astype(np.int64, copy=False)
+            ids.append(labels_of(np.cumsum(offsets, out=offsets), *text))
+    return Block(ids[0], ids[1], value.astype(np.float64, copy=False), skipped=skipped)

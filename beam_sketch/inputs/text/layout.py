@@ -39,7 +39,7 @@ class Layout(NamedTuple):
     counts: Row | None
 
 
-class Top(NamedTuple):
+class FileStart(NamedTuple):
     """A file's layout, the line that its records follow, the first of them, and comments above."""
 
     layout: Layout
@@ -54,7 +54,7 @@ class Top(NamedTuple):
         return options.decimal or ("," if "," in text and "." not in text else ".")
 
 
-def sniff_layout(file: InputFile, options: ReadOptions) -> Top | None:
+def sniff_layout(file: InputFile, options: ReadOptions) -> FileStart | None:
     """None if the file holds nothing but blank lines and comments."""
     lines, comments = _sample(head_lines(file, options), Dialect(",", options.quoting))
     delimiter, preface = options.delimiter, Line()
@@ -90,7 +90,9 @@ def sniff_layout(file: InputFile, options: ReadOptions) -> Top | None:
         f"header on line {header.line.number}" if header else "no header",
         *[f"title up to line {preface.number}"] * bool(titles),
     )
-    return Top(layout, preface, [row for row in rows if not row.line.is_marked], comments, notes)
+    return FileStart(
+        layout, preface, [row for row in rows if not row.line.is_marked], comments, notes
+    )
 
 
 def _rows(lines: Sequence[Line], dialect: Dialect) -> list[Row]:

@@ -15,7 +15,7 @@ from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.index import IdIndex
 from beam_sketch.core.labels import Labels
 
-# Of each label in `Spelling.packed`.
+# Of each label in `LabelDictionary.packed`.
 HEAD = np.dtype([("key", np.int64), ("length", np.int64)])
 
 
@@ -24,7 +24,7 @@ def _taken(text: pa.Array, which: NDArray) -> pa.Array:
 
 
 @dataclass(frozen=True)
-class Spelling:
+class LabelDictionary:
     """The `text` of each of the `keys`. It is empty where the ids are integers."""
 
     keys: NDArray[np.int64]
@@ -33,11 +33,11 @@ class Spelling:
     def __len__(self) -> int:
         return len(self.keys)
 
-    def __add__(self, other: Spelling) -> Spelling:
-        return Spelling.joined([self, other])
+    def __add__(self, other: LabelDictionary) -> LabelDictionary:
+        return LabelDictionary.joined([self, other])
 
     @classmethod
-    def joined(cls, pieces: Sequence[Spelling]) -> Spelling:
+    def joined(cls, pieces: Sequence[LabelDictionary]) -> LabelDictionary:
         """Sorted by key, each once."""
         pieces = [piece for piece in pieces if len(piece)]
         if not pieces:
@@ -46,7 +46,7 @@ class Spelling:
         return cls(keys, _taken(pa.concat_arrays([piece.text for piece in pieces]), first))
 
     def ids(self, keys: NDArray[np.int64]) -> pa.Array:
-        """The input's own ids, from a joined spelling."""
+        """The input's own ids, from a joined dictionary."""
         if not len(self):
             return from_numpy(keys)
         return Labels(self.text, np.searchsorted(self.keys, keys)).to_arrow()
@@ -64,35 +64,35 @@ class Spelling:
         return heads, np.frombuffer(data or b"", np.uint8, ends[-1])
 
     @classmethod
-    def unpacked(cls, heads: NDArray, data: NDArray[np.uint8]) -> Spelling:
+    def unpacked(cls, heads: NDArray, data: NDArray[np.uint8]) -> LabelDictionary:
         offsets = np.concatenate([[0], np.cumsum(heads["length"])])
         buffers = [None, pa.py_buffer(offsets), pa.py_buffer(data)]
         return cls(heads["key"], pa.Array.from_buffers(pa.large_string(), len(heads), buffers))
 
 
-def spelling_of(ids: NDArray, keys: NDArray[np.int64]) -> Spelling:
-    speller = Speller()
-    speller.add(ids, keys)
-    return speller.take()
+def dictionary_of(ids: NDArray, keys: NDArray[np.int64]) -> LabelDictionary:
+    collector = LabelCollector()
+    collector.add(ids, keys)
+    return collector.take()
 
 
-class Speller:
-    """Spells out each id when it first occurs."""
+class LabelCollector:
+    """Keeps the text of each id when it first occurs."""
 
     def __init__(self) -> None:
         self._seen = IdIndex()
-        self._pieces: list[Spelling] = []
+        self._pieces: list[LabelDictionary] = []
 
     def add(self, ids: NDArray, keys: NDArray[np.int64]) -> None:
         if not is_text(ids):
             return
         if len(new := self._seen.number(keys)[1]):
             text = Labels.of(ids[new]).to_arrow().cast(pa.large_string())
-            self._pieces.append(Spelling(keys[new], text))
+            self._pieces.append(LabelDictionary(keys[new], text))
 
-    def take(self, remembering: int = 0) -> Spelling:
+    def take(self, remembering: int = 0) -> LabelDictionary:
         """What is new since the last call. If it knows more ids than that, it forgets them."""
         if len(self._seen) > remembering:
             self._seen = IdIndex()
         pieces, self._pieces = self._pieces, []
-        return Spelling.joined(pieces)
+        return LabelDictionary.joined(pieces)

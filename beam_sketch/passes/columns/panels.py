@@ -18,8 +18,8 @@ from beam_sketch.core.cells import sort_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.index import IdIndex
 from beam_sketch.core.kernels import kernel
-from beam_sketch.passes.columns.label_dictionary import Spelling
-from beam_sketch.passes.folds import Kept, Shelf
+from beam_sketch.files.scratch import Handle, Scratch
+from beam_sketch.passes.columns.label_dictionary import LabelDictionary
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class CellError(DataError):
     def __str__(self) -> str:
         return "the cell at row {!r} and column {!r} {}".format(*self.args)
 
-    def spelled(self, rows: Spelling, columns: Spelling) -> DataError:
+    def with_labels(self, rows: LabelDictionary, columns: LabelDictionary) -> DataError:
         row, col, fault = self.args
         ids = rows.ids(np.array([row]))[0], columns.ids(np.array([col]))[0]
         return DataError(str(CellError(ids[0].as_py(), ids[1].as_py(), fault)))
@@ -150,26 +150,28 @@ def panel_of(records: Block) -> tuple[Panel, int]:
 
 
 @dataclass(frozen=True)
-class Stack:
-    """The panels of a pile, on the shelf. It is a source of one piece: itself."""
+class PanelGroup:
+    """The panels of a partition, in scratch. Yields itself as its only block."""
 
     first: int
     cells: int
-    kept: Sequence[Kept]
+    handles: Sequence[Handle]
 
     @classmethod
-    def of(cls, shelf: Shelf, first: int, panels: Sequence[Panel], columns: Spelling) -> Stack:
+    def of(
+        cls, scratch: Scratch, first: int, panels: Sequence[Panel], columns: LabelDictionary
+    ) -> PanelGroup:
         things = [columns, *(panel.narrowed() for panel in panels)]
-        return cls(first, sum(map(len, panels)), shelf.put(things))
+        return cls(first, sum(map(len, panels)), scratch.put(things))
 
-    def blocks(self, rows_only: bool = False) -> Iterator[Stack]:
+    def blocks(self, rows_only: bool = False) -> Iterator[PanelGroup]:
         yield self
 
     def __len__(self) -> int:
         return self.cells
 
     def panels(self) -> Iterator[Panel]:
-        return (kept.get() for kept in self.kept[1:])
+        return (handle.get() for handle in self.handles[1:])
 
-    def columns(self) -> Spelling:
-        return self.kept[0].get()
+    def columns(self) -> LabelDictionary:
+        return self.handles[0].get()

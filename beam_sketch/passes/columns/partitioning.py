@@ -1,8 +1,8 @@
 """Brings the records of each column together, from one read and in bounded memory.
 
-A reader sorts a *lot* of records into buckets, by a hash of the column, and shelves it. Once all
-are read, the buckets are cut into *panels* of even size. A *pile* fetches a few panels' buckets
-from every lot.
+A reader sorts a *run* of records into buckets, by a hash of the column, and puts it in scratch.
+Once all are read, the buckets are cut into *panels* of even size. A *partition* fetches a few
+panels' buckets from every run.
 """
 
 from __future__ import annotations
@@ -19,16 +19,16 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import GOLDEN
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.summary import Summary, summarise
-from beam_sketch.passes.columns.label_dictionary import HEAD, Speller, Spelling
-from beam_sketch.passes.folds import KeptBytes, Shelf
+from beam_sketch.files.scratch import Handle, Scratch
+from beam_sketch.passes.columns.label_dictionary import HEAD, LabelCollector, LabelDictionary
 
-LOT_RECORDS = 1 << 21
+RUN_RECORDS = 1 << 21
 # A panel of this many has few enough columns for their vectors to stay in the cache.
 PANEL_RECORDS = 1 << 19
-_PILE_PANELS = 4
+_PARTITION_PANELS = 4
 _BUCKET_BITS = 12
 _BUCKETS = 1 << _BUCKET_BITS
-# A reader that has seen more text columns than this starts anew, and repeats some labels.
+# A reader that has seen more text columns than this forgets them, and repeats some labels.
 _REMEMBERED_COLUMNS = 1 << 21
 
 
@@ -90,9 +90,9 @@ def _pack(
 
 @dataclass(frozen=True)
 class _Bucketed:
-    """An array on the shelf, and where each bucket starts in it."""
+    """An array in scratch, and where each bucket starts in it."""
 
-    kept: KeptBytes
+    kept: Handle
     dtype: np.dtype
     starts: NDArray[np.int64]
 
@@ -101,7 +101,7 @@ class _Bucketed:
         return self.kept.read(start, end).view(self.dtype)
 
 
-def _shelve_records(shelf: Shelf, blocks: Sequence[Block]) -> _Bucketed:
+def _store_records(scratch: Scratch, blocks: Sequence[Block]) -> _Bucketed:
     fields = [[np.ascontiguousarray(f) for f in (b.row, b.col, b.value)] for b in blocks]
     starts, wide = np.zeros(_BUCKETS + 1, np.int64), np.zeros(3, np.int64)
     for arrays in fields:
@@ -112,17 +112,17 @@ def _shelve_records(shelf: Shelf, blocks: Sequence[Block]) -> _Bucketed:
         _pack(*arrays, wide, cursors, words)
     kinds = ("<u4", "<i8")[wide[0]], ("<u4", "<i8")[wide[1]], ("<f4", "<f8")[wide[2]]
     dtype = np.dtype(list(zip(("row", "col", "value"), kinds, strict=True)))
-    return _Bucketed(shelf.put_bytes(words.reshape(-1).view(np.uint8)), dtype, starts)
+    return _Bucketed(scratch.put_bytes(words.reshape(-1).view(np.uint8)), dtype, starts)
 
 
-def _shelve_labels(shelf: Shelf, spelling: Spelling) -> tuple[_Bucketed, _Bucketed]:
-    buckets = buckets_of(spelling.keys)
-    heads, data = spelling.packed(np.argsort(buckets, kind="stable"))
+def _store_labels(scratch: Scratch, dictionary: LabelDictionary) -> tuple[_Bucketed, _Bucketed]:
+    buckets = buckets_of(dictionary.keys)
+    heads, data = dictionary.packed(np.argsort(buckets, kind="stable"))
     starts = np.concatenate([[0], np.cumsum(np.bincount(buckets, minlength=_BUCKETS))])
     byte_starts = np.concatenate([[0], np.cumsum(heads["length"])])[starts]
     return (
-        _Bucketed(shelf.put_bytes(heads.view(np.uint8)), HEAD, starts),
-        _Bucketed(shelf.put_bytes(data), data.dtype, byte_starts),
+        _Bucketed(scratch.put_bytes(heads.view(np.uint8)), HEAD, starts),
+        _Bucketed(scratch.put_bytes(data), data.dtype, byte_starts),
     )
 
 
@@ -134,7 +134,7 @@ def _as_block(pieces: Sequence[NDArray]) -> Block:
 
 
 @dataclass(frozen=True)
-class _Lot(Source):
+class _Run(Source):
     records: _Bucketed
 
     def blocks(self, rows_only: bool = False) -> Iterator[Block]:
@@ -142,39 +142,41 @@ class _Lot(Source):
 
 
 @dataclass(frozen=True)
-class Dealt:
-    """The records that are not zero, on the shelf. `rows` spells text rows, if that was asked."""
+class Partitioned:
+    """The records that are not zero, in scratch. `rows` has the labels of text rows."""
 
     summary: Summary
-    rows: Spelling
-    lots: tuple[_Bucketed, ...]
+    rows: LabelDictionary
+    runs: tuple[_Bucketed, ...]
     labels: tuple[tuple[_Bucketed, _Bucketed], ...]
 
-    def __add__(self, other: Dealt) -> Dealt:
-        return Dealt(
+    def __add__(self, other: Partitioned) -> Partitioned:
+        return Partitioned(
             self.summary + other.summary,
             self.rows + other.rows,
-            self.lots + other.lots,
+            self.runs + other.runs,
             self.labels + other.labels,
         )
 
     def sources(self) -> list[Source]:
         """The records in no order, with keys for ids."""
-        return [_Lot(lot) for lot in self.lots]
+        return [_Run(run) for run in self.runs]
 
     def cuts(self) -> list[int]:
         """The first bucket of each panel, and the end. No panel is empty."""
-        if not self.lots:
+        if not self.runs:
             return [0]
-        starts = sum((lot.starts for lot in self.lots), np.zeros(_BUCKETS + 1, np.int64))
+        starts = sum((run.starts for run in self.runs), np.zeros(_BUCKETS + 1, np.int64))
         panels = min(-(-starts[-1] // PANEL_RECORDS), _BUCKETS)
         ends = np.searchsorted(starts, np.arange(1, panels) * starts[-1] // panels)
         return [0, *np.unique(ends[starts[ends] < starts[-1]]).tolist(), _BUCKETS]
 
-    def piles(self) -> list[Pile]:
+    def partitions(self) -> list[Partition]:
         cuts = self.cuts()
-        firsts = range(0, len(cuts) - 1, _PILE_PANELS)
-        return [Pile(self, first, cuts[first : first + _PILE_PANELS + 1]) for first in firsts]
+        firsts = range(0, len(cuts) - 1, _PARTITION_PANELS)
+        return [
+            Partition(self, first, cuts[first : first + _PARTITION_PANELS + 1]) for first in firsts
+        ]
 
 
 def panel_numbers(cuts: Sequence[int], columns: NDArray[np.int64]) -> NDArray[np.intp]:
@@ -198,15 +200,15 @@ def keyed(block: Block) -> Block:
     return Block(block.row_key, block.col_key, block.value)
 
 
-class Dealer:
-    """The fold that gives `Dealt`. `spell` keeps the text of text ids."""
+class Partitioner:
+    """The fold that gives `Partitioned`. `labels` keeps the text of text ids."""
 
-    def __init__(self, shelf: Shelf, spell: bool = True, fingerprint: bool = False) -> None:
-        self._shelf, self._spell, self._fingerprint = shelf, spell, fingerprint
-        self._summary, self._rows, self._columns = Summary(), Speller(), Speller()
+    def __init__(self, scratch: Scratch, labels: bool = True, fingerprint: bool = False) -> None:
+        self._scratch, self._labels_wanted, self._fingerprint = scratch, labels, fingerprint
+        self._summary, self._rows, self._columns = Summary(), LabelCollector(), LabelCollector()
         self._held: list[Block] = []
         self._held_records = 0
-        self._lots: list[_Bucketed] = []
+        self._runs: list[_Bucketed] = []
         self._labels: list[tuple[_Bucketed, _Bucketed]] = []
 
     def add(self, block: Block) -> None:
@@ -214,53 +216,56 @@ class Dealer:
         self._summary += summary
         if not len(records):
             return
-        if self._spell:
+        if self._labels_wanted:
             self._rows.add(records.row, records.row_key)
             self._columns.add(records.col, records.col_key)
         self._held.append(keyed(records))
         self._held_records += len(records)
-        if self._held_records >= LOT_RECORDS:
+        if self._held_records >= RUN_RECORDS:
             self._put_away()
 
     def _put_away(self) -> None:
         held, self._held, self._held_records = self._held, [], 0
         if held:
-            self._lots.append(_shelve_records(self._shelf, held))
-        if spelling := self._columns.take(_REMEMBERED_COLUMNS):
-            self._labels.append(_shelve_labels(self._shelf, spelling))
+            self._runs.append(_store_records(self._scratch, held))
+        if dictionary := self._columns.take(_REMEMBERED_COLUMNS):
+            self._labels.append(_store_labels(self._scratch, dictionary))
 
-    def total(self) -> Dealt:
+    def total(self) -> Partitioned:
         self._put_away()
-        return Dealt(self._summary, self._rows.take(), tuple(self._lots), tuple(self._labels))
+        return Partitioned(self._summary, self._rows.take(), tuple(self._runs), tuple(self._labels))
 
 
 @dataclass(frozen=True)
-class Pile:
-    """The records of the panels from number `first` on. It is a source of one piece: itself."""
+class Partition:
+    """The records of the panels from number `first` on. Yields itself as its only block."""
 
-    dealt: Dealt
+    partitioned: Partitioned
     first: int
     cuts: Sequence[int]
 
-    def blocks(self, rows_only: bool = False) -> Iterator[Pile]:
+    def blocks(self, rows_only: bool = False) -> Iterator[Partition]:
         yield self
 
     def __len__(self) -> int:
         first, stop = self.cuts[0], self.cuts[-1]
-        return int(sum(lot.starts[stop] - lot.starts[first] for lot in self.dealt.lots))
+        return int(sum(run.starts[stop] - run.starts[first] for run in self.partitioned.runs))
 
     def records(self) -> Iterator[Block]:
         """A block of whole columns for each panel, with keys for ids."""
         first, stop = self.cuts[0], self.cuts[-1]
         shares = [
-            (lot.read(first, stop), (lot.starts[self.cuts] - lot.starts[first]).tolist())
-            for lot in self.dealt.lots
+            (run.read(first, stop), (run.starts[self.cuts] - run.starts[first]).tolist())
+            for run in self.partitioned.runs
         ]
         for low, high in itertools.pairwise(range(len(self.cuts))):
             yield _as_block([share[starts[low] : starts[high]] for share, starts in shares])
 
-    def columns(self) -> Spelling:
+    def columns(self) -> LabelDictionary:
         span = self.cuts[0], self.cuts[-1]
-        return Spelling.joined(
-            [Spelling.unpacked(h.read(*span), data.read(*span)) for h, data in self.dealt.labels]
+        return LabelDictionary.joined(
+            [
+                LabelDictionary.unpacked(h.read(*span), data.read(*span))
+                for h, data in self.partitioned.labels
+            ]
         )

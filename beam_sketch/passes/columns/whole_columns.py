@@ -1,4 +1,4 @@
-"""From dealt records to panels that are summed and normalised, and from those back to blocks."""
+"""From partitioned records to summed and normalised panels, and from those back to blocks."""
 
 from __future__ import annotations
 
@@ -13,94 +13,104 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.core.summary import Summary
+from beam_sketch.files.scratch import Handle, MemoryScratch, Scratch
 from beam_sketch.inputs.reading import Reading
-from beam_sketch.passes.columns.label_dictionary import Spelling, spelling_of
+from beam_sketch.passes.columns.label_dictionary import LabelDictionary, dictionary_of
 from beam_sketch.passes.columns.normalization import inverse_frequencies, normalized_panel
-from beam_sketch.passes.columns.panels import CellError, Panel, Stack, panel_of
-from beam_sketch.passes.columns.partitioning import Dealer, Dealt, Pile
+from beam_sketch.passes.columns.panels import CellError, Panel, PanelGroup, panel_of
+from beam_sketch.passes.columns.partitioning import Partition, Partitioned, Partitioner
 from beam_sketch.passes.columns.row_moments import MomentSums, RowMoments
-from beam_sketch.passes.folds import Engine, InMemory, Kept, Largest, Shelf, Sums
+from beam_sketch.passes.folds import Engine, Maximum, Sums
 
 
 @dataclass(frozen=True)
 class WholeColumns:
-    """A matrix as stacks of panels, without its empty rows and columns.
+    """A matrix as groups of panels, without its empty rows and columns.
 
     Attributes:
         largest: the largest magnitude of a cell.
         idf: the weight of each row, under `tfidf`.
     """
 
-    stacks: Sequence[Stack]
+    groups: Sequence[PanelGroup]
     rows: RowMoments
     columns: int
     largest: float
     idf: NDArray[np.float64] | None = None
 
 
-def panels_of(pile: Pile, finish: Callable[[Panel], Panel]) -> Iterator[Panel]:
+def panels_of(partition: Partition, finish: Callable[[Panel], Panel]) -> Iterator[Panel]:
     """Summed, rid of zeros, and finished. None is empty."""
     try:
-        for records in pile.records():
+        for records in partition.records():
             if len(panel := panel_of(records)[0].without_zeros()):
                 yield finish(panel)
     except CellError as error:
-        raise error.spelled(pile.dealt.rows, pile.columns()) from None
+        raise error.with_labels(partition.partitioned.rows, partition.columns()) from None
 
 
-def _summed(kind: Normalization | None, pile: Pile) -> Iterator[Panel]:
-    return panels_of(pile, partial(normalized_panel, kind=kind))
+def _summed(kind: Normalization | None, partition: Partition) -> Iterator[Panel]:
+    return panels_of(partition, partial(normalized_panel, kind=kind))
 
 
-def _weighted(rows: NDArray[np.int64], idf: NDArray[np.float64], stack: Stack) -> Iterator[Panel]:
-    for panel in stack.panels():
+def _weighted(
+    rows: NDArray[np.int64], idf: NDArray[np.float64], group: PanelGroup
+) -> Iterator[Panel]:
+    for panel in group.panels():
         yield normalized_panel(panel, "tfidf", idf[np.searchsorted(rows, panel.rows)])
 
 
-class _Stacking:
-    def __init__(self, shelf: Shelf, panels: Callable[..., Iterator[Panel]]) -> None:
-        self._shelf, self._panels = shelf, panels
-        self._stacks: list[Stack] = []
+class _PanelGrouping:
+    def __init__(self, scratch: Scratch, panels: Callable[..., Iterator[Panel]]) -> None:
+        self._scratch, self._panels = scratch, panels
+        self._groups: list[PanelGroup] = []
         self._rows, self._columns, self._largest = MomentSums(), 0, 0.0
 
-    def add(self, piece: Pile | Stack) -> None:
+    def add(self, piece: Partition | PanelGroup) -> None:
         panels = list(self._panels(piece))
         for panel in panels:
             self._rows.add(RowMoments.of(panel))
             self._columns += len(panel.columns)
             self._largest = max(self._largest, float(panel.value.max()), -float(panel.value.min()))
         if panels:
-            self._stacks.append(Stack.of(self._shelf, piece.first, panels, piece.columns()))
+            self._groups.append(PanelGroup.of(self._scratch, piece.first, panels, piece.columns()))
 
     def total(self) -> Sums:
-        return Sums((self._stacks, self._rows.total(), self._columns, Largest(self._largest)))
+        return Sums((self._groups, self._rows.total(), self._columns, Maximum(self._largest)))
 
 
-def whole_columns(engine: Engine, dealt: Dealt, kind: Normalization | None) -> WholeColumns:
+def whole_columns(
+    engine: Engine, partitioned: Partitioned, kind: Normalization | None
+) -> WholeColumns:
     """One pass, and for `tfidf` another, once the rows' frequencies are known."""
-    summed = partial(_Stacking, engine.shelf, partial(_summed, None if kind == "tfidf" else kind))
-    stacks, rows, columns, largest = engine.fold("grouping", dealt.piles(), summed)
+    summed = partial(
+        _PanelGrouping, engine.scratch, partial(_summed, None if kind == "tfidf" else kind)
+    )
+    groups, rows, columns, largest = engine.fold("grouping", partitioned.partitions(), summed)
     idf = None
     if kind == "tfidf":
         idf = inverse_frequencies(rows.counts, columns)
-        weighted = partial(_Stacking, engine.shelf, partial(_weighted, rows.keys, idf))
-        stacks, rows, columns, largest = engine.fold("weighting", stacks, weighted)
-    stacks = sorted(stacks, key=lambda stack: stack.first)
-    return WholeColumns(stacks, rows, columns, largest.value, idf)
+        weighted = partial(_PanelGrouping, engine.scratch, partial(_weighted, rows.keys, idf))
+        groups, rows, columns, largest = engine.fold("weighting", groups, weighted)
+    groups = sorted(groups, key=lambda group: group.first)
+    return WholeColumns(groups, rows, columns, largest.value, idf)
 
 
 @dataclass(frozen=True)
-class SpelledPanel:
+class LabelledPanel:
     """A panel, and the text of its ids."""
 
     panel: Panel
-    rows: Spelling
-    columns: Spelling
+    rows: LabelDictionary
+    columns: LabelDictionary
 
     @classmethod
-    def of(cls, cells: Block) -> SpelledPanel:
-        spellings = spelling_of(cells.row, cells.row_key), spelling_of(cells.col, cells.col_key)
-        return cls(panel_of(cells)[0], *spellings)
+    def of(cls, cells: Block) -> LabelledPanel:
+        dictionaries = (
+            dictionary_of(cells.row, cells.row_key),
+            dictionary_of(cells.col, cells.col_key),
+        )
+        return cls(panel_of(cells)[0], *dictionaries)
 
     def block(self, panel: Panel | None = None) -> Block:
         """With the input's own ids. `panel` has other values for the same cells."""
@@ -110,21 +120,21 @@ class SpelledPanel:
         return Block(row, col, panel.value.astype(np.float64, copy=False))
 
     @contextlib.contextmanager
-    def spelling_faults(self) -> Iterator[None]:
+    def labelled_errors(self) -> Iterator[None]:
         try:
             yield
         except CellError as error:
-            raise error.spelled(self.rows, self.columns) from None
+            raise error.with_labels(self.rows, self.columns) from None
 
 
 @dataclass(frozen=True)
-class _StackedCells(Source):
-    stack: Stack
-    rows: Kept
+class _GroupCells(Source):
+    group: PanelGroup
+    rows: Handle
 
     def blocks(self, rows_only: bool = False) -> Iterator[Block]:
-        rows, columns = self.rows.get(), self.stack.columns()
-        return (SpelledPanel(panel, rows, columns).block() for panel in self.stack.panels())
+        rows, columns = self.rows.get(), self.group.columns()
+        return (LabelledPanel(panel, rows, columns).block() for panel in self.group.panels())
 
 
 @dataclass(frozen=True)
@@ -144,15 +154,15 @@ class Normalizing:
 
     kind: Normalization | None
 
-    def first_fold(self, shelf: Shelf) -> Dealer:
-        return Dealer(shelf, fingerprint=self.kind is None)
+    def first_fold(self, scratch: Scratch) -> Partitioner:
+        return Partitioner(scratch, fingerprint=self.kind is None)
 
-    def run(self, engine: Engine, total: Dealt, reading: Reading | None) -> list[Source]:
-        stacks = whole_columns(engine, total, self.kind).stacks
-        (rows,) = engine.once(lambda: engine.shelf.put([total.rows]))
-        return [Remainder(total.summary, reading), *(_StackedCells(one, rows) for one in stacks)]
+    def run(self, engine: Engine, total: Partitioned, reading: Reading | None) -> list[Source]:
+        groups = whole_columns(engine, total, self.kind).groups
+        (rows,) = engine.once(lambda: engine.scratch.put([total.rows]))
+        return [Remainder(total.summary, reading), *(_GroupCells(one, rows) for one in groups)]
 
 
 def normalized(sources: Sequence[Source], kind: str | None) -> list[Source]:
     """In memory. The first of the new sources carries the reading of the old."""
-    return Engine(InMemory()).run(Normalizing(check_normalization(kind)), list(sources))
+    return Engine(MemoryScratch()).run(Normalizing(check_normalization(kind)), list(sources))

@@ -18,9 +18,9 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.passes.shelf import Shelf
+from beam_sketch.passes.scratch_list import ScratchList
 from beam_sketch.sketching.derived.estimate import Estimate
-from beam_sketch.sketching.derived.sampled_entries import Chunk, SampledEntries
+from beam_sketch.sketching.derived.sampled_entries import EntryChunk, SampledEntries
 from beam_sketch.sketching.derived.thinning import thinned, uniforms
 
 Singles = NDArray[np.float32]
@@ -85,12 +85,12 @@ class ErrorCut:
         estimate = Estimate(entries)
         noise, signal = estimate.squared_noise, estimate.squared_norm()
         self.uncut_error = math.sqrt(noise / signal) if signal else None if noise else 0.0
-        self._weighed = Shelf(map(self._weigh, entries.chunks))
+        self._weighed = ScratchList(map(self._weigh, entries.chunks))
         self._level = self._search((_MARGIN * error) ** 2 * signal)
         self.entries = self._noise(self._level, self._level)[1]
         del self._weighed
 
-    def _sizes(self, chunk: Chunk) -> NDArray[np.float64]:
+    def _sizes(self, chunk: EntryChunk) -> NDArray[np.float64]:
         size = np.maximum(np.abs(chunk.value), chunk.deviation) * self._entries.scale
         return np.maximum(size, _LEAST_SIZE)
 
@@ -103,7 +103,7 @@ class ErrorCut:
             np.add.at(norms[1], chunk.col, size)
         return [0.5 + sums * (sums.sum() / (np.square(sums).sum() or 1)) for sums in norms]
 
-    def _weigh(self, chunk: Chunk) -> _Weighed:
+    def _weigh(self, chunk: EntryChunk) -> _Weighed:
         row, col, value, deviation = chunk
         weight = self._sizes(chunk) * (self._factors[0][row] + self._factors[1][col])
         # Two steps to a doubling, as in `balanced`: few distinct probabilities, which compress.
@@ -144,7 +144,7 @@ class ErrorCut:
             level += rise
             noise, kept = self._noise(level, level)
             if kept < held // 2:
-                self._weighed, held = Shelf(_above(one, level) for one in self._weighed), kept
+                self._weighed, held = ScratchList(_above(one, level) for one in self._weighed), kept
         return level
 
     def apply(self, part: SketchPart) -> SketchPart:

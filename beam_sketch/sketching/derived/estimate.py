@@ -19,8 +19,8 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.passes.shelf import Shelf
-from beam_sketch.sketching.derived.sampled_entries import Chunk, SampledEntries
+from beam_sketch.passes.scratch_list import ScratchList
+from beam_sketch.sketching.derived.sampled_entries import EntryChunk, SampledEntries
 from beam_sketch.sketching.derived.sum_plan import is_of_sketches
 
 Floats = NDArray[np.float64]
@@ -74,7 +74,7 @@ def _top_eigenvalue(times: Callable[[Floats], Floats], start: Floats) -> float:
 class Estimate:
     """Of the entries, or of `chunks` that stand in their places."""
 
-    def __init__(self, entries: SampledEntries, chunks: Iterable[Chunk] | None = None) -> None:
+    def __init__(self, entries: SampledEntries, chunks: Iterable[EntryChunk] | None = None) -> None:
         self._entries = entries
         self._chunks = entries.chunks if chunks is None else chunks
         self._variances = entries.zeros()
@@ -133,14 +133,14 @@ def exact_shares(value: Floats, deviation: Floats) -> Floats:
 def best_gamma(entries: SampledEntries) -> float:
     """The γ for which reading entries as A_ij / p**γ gives the least bias² + noise²."""
 
-    def scaled(factor: Callable[[Floats], Floats]) -> Iterable[Chunk]:
+    def scaled(factor: Callable[[Floats], Floats]) -> Iterable[EntryChunk]:
         for row, col, value, deviation in entries.chunks:
             by = factor(exact_shares(value, deviation))
-            yield Chunk(row, col, value * by, deviation * by)
+            yield EntryChunk(row, col, value * by, deviation * by)
 
     def squared_error(step: int) -> float:
         power = 1 - _GAMMAS[step]
-        bias = Estimate(entries, Shelf(scaled(lambda p: 1 - p**power))).squared_norm()
+        bias = Estimate(entries, ScratchList(scaled(lambda p: 1 - p**power))).squared_norm()
         return bias + Estimate(entries, scaled(lambda p: p**power)).squared_noise
 
     # Bias falls and noise grows with γ, so the sum has one valley: bisect on its slope.

@@ -19,7 +19,7 @@ from beam_sketch.core.compact_values import (
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.passes.shelf import Shelf, grouped
+from beam_sketch.passes.scratch_list import ScratchList, grouped
 from beam_sketch.sketching.derived.error_cut import ErrorCut
 from beam_sketch.sketching.derived.estimate import Estimate, why_no_estimate
 from beam_sketch.sketching.derived.sampled_entries import SampledEntries
@@ -86,7 +86,7 @@ def refuse_uncuttable(info: dict[str, Any]) -> None:
         )
 
 
-def _cut(parts: Shelf[SketchPart], options: SketchOptions) -> Iterator[SketchPart]:
+def _cut(parts: ScratchList[SketchPart], options: SketchOptions) -> Iterator[SketchPart]:
     assert options.error is not None
     info = parts[0].info
     refuse_uncuttable(info)
@@ -135,9 +135,9 @@ def _compacted(part: SketchPart, step: float, options: SketchOptions) -> SketchP
 def refined(parts: Iterable[SketchPart], options: SketchOptions) -> Iterator[SketchPart]:
     """All parts of one sketch, as the options want them."""
     if options.error is not None:
-        parts = _cut(Shelf(parts), options)
+        parts = _cut(ScratchList(parts), options)
     if not options.compact:
         return iter(parts)
-    shelf = Shelf(parts)
-    step = _rounding_step(shelf, shelf[0].info)
-    return (_compacted(part, step, options) for part in shelf)
+    kept = ScratchList(parts)
+    step = _rounding_step(kept, kept[0].info)
+    return (_compacted(part, step, options) for part in kept)

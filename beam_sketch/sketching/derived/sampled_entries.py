@@ -12,13 +12,13 @@ from numpy.typing import NDArray
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.index import IdIndex
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.passes.shelf import Shelf
+from beam_sketch.passes.scratch_list import ScratchList
 
 # In a sketch of more entries than this, ids share half as many numbers.
 EXACT_ENTRIES = 1 << 24
 
 
-class Chunk(NamedTuple):
+class EntryChunk(NamedTuple):
     """`row` and `col` are numbers from 1."""
 
     row: NDArray[np.int32]
@@ -40,15 +40,17 @@ class SampledEntries:
         self._buckets = EXACT_ENTRIES // 2 if entries > EXACT_ENTRIES else 0
         self._indexes = IdIndex(), IdIndex()
         self._largest = 0.0
-        self.chunks = Shelf(self._measured(self.chunk_of(part)) for part in parts if len(part))
+        self.chunks = ScratchList(
+            self._measured(self.chunk_of(part)) for part in parts if len(part)
+        )
         self.scale = math.ldexp(1, min(-math.frexp(self._largest)[1], 1023))
 
-    def _measured(self, chunk: Chunk) -> Chunk:
+    def _measured(self, chunk: EntryChunk) -> EntryChunk:
         sizes = chunk.value.max(), -chunk.value.min(), chunk.deviation.max()
         self._largest = max(self._largest, *map(float, sizes))
         return chunk
 
-    def chunk_of(self, part: SketchPart) -> Chunk:
+    def chunk_of(self, part: SketchPart) -> EntryChunk:
         block, numbers = part.held_block(), []
         value = np.ascontiguousarray(block.value)
         for index, keys in zip(self._indexes, (block.row_key, block.col_key), strict=True):
@@ -56,7 +58,7 @@ class SampledEntries:
                 hashes = mix(keys).view(np.int64)
                 value, keys = np.where(hashes < 0, -value, value), hashes % self._buckets
             numbers.append(index.number(keys)[0])
-        return Chunk(numbers[0], numbers[1], value, np.ascontiguousarray(part.deviations()))
+        return EntryChunk(numbers[0], numbers[1], value, np.ascontiguousarray(part.deviations()))
 
     def keys(self, axis: int) -> NDArray[np.int64]:
         """The key of each number. Unlike the numbers, keys do not follow the order of the parts."""
