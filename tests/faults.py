@@ -14,7 +14,7 @@ from beam_sketch.inputs.tables.memory_entries import sources_of
 from beam_sketch.sketching import plan
 from beam_sketch.sketching.algorithm import sketch_sources
 from beam_sketch.sketching.options import SketchOptions
-from beam_sketch.store.sketch_folder import commit, stage_part
+from beam_sketch.store.sketch_folder import commit_parts, stage_part
 from tests.support import entries_of, random_matrix
 
 FAILED, UNHARMED = 3, 4
@@ -29,7 +29,7 @@ def two_parts(seed):
 
 
 def store(folder, parts, overwrite=False):
-    return commit([stage_part(folder, part) for part in parts], overwrite)
+    return commit_parts([stage_part(folder, part) for part in parts], overwrite)
 
 
 def check_and_rerun(folder, old, new):

@@ -28,8 +28,7 @@ from beam_sketch.sketching.derived.thinning import in_parts
 from beam_sketch.store.manifest import facts_in, read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
 from beam_sketch.store.part_encoding import decode_part, part_from_arrow, part_to_arrow
-from beam_sketch.store.sketch_folder import check_destination
-from beam_sketch.store.stored_parts import write_parts
+from beam_sketch.store.sketch_folder import write_parts
 
 if TYPE_CHECKING:
     from beam_sketch.components.model import Model
@@ -156,18 +155,16 @@ class Sketch:
         """Stores it as a sketch folder, as `WriteSketch` does.
 
         Raises:
-            DataError: the folder holds a sketch, and `overwrite` is not set.
+            DataError: the folder holds a sketch, and `overwrite` is not set; it holds a model; or
+                another job is writing to it.
         """
-        if not (folder := os.fspath(path)):
-            raise OptionError("the path is empty. Give a folder, such as out.")
-        check_destination(folder, overwrite)
         info = facts_in(self.info)
         if "merged" not in info and (nonce := nonce_of(self.info)):
             info["nonce"] = nonce  # so that `merge` knows a copy, however it is encoded
         whole = self._whole.changed(
             info=info, identical_records=self.info["identical_records"], names=self._names
         )
-        write_parts(folder, in_parts(whole), overwrite)
+        write_parts(os.fspath(path), in_parts(whole), overwrite)
 
     def pca(
         self,

@@ -7,7 +7,7 @@ from typing import Any
 from beam_sketch.cli.phrases import describe_size, warn
 from beam_sketch.sketching.derived.estimate import estimated_error, why_no_estimate
 from beam_sketch.sketching.derived.refinement import warnings_of
-from beam_sketch.store.stored_parts import read_parts
+from beam_sketch.store.sketch_folder import read_parts
 
 # Past this, reading the sketch back would keep the launcher of a cluster's job for minutes.
 _MOST_ESTIMATED = 100_000_000

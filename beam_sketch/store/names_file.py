@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -12,10 +11,9 @@ import pyarrow.parquet as pq
 
 from beam_sketch.core.name_lists import NameList, NamePair
 from beam_sketch.files import filesystem
-from beam_sketch.store.manifest import checksum, read_part_bytes
+from beam_sketch.store.commit import stage
+from beam_sketch.store.manifest import Listing, read_part_bytes
 
-# The underscore hides them from whatever reads the folder as one Parquet table.
-NAMES_FILE = re.compile(r"_names-(row|col)-[0-9a-f]{16}\.parquet")
 _AXES = ("row", "col")
 
 
@@ -35,7 +33,6 @@ def stored_names(folder: str, manifest: dict[str, Any]) -> NamePair:
     row, col = (
         StoredNames(filesystem.absolute(folder), tuple(listing.items()))
         if (listing := manifest.get("names", {}).get(axis))
-        and NAMES_FILE.fullmatch(listing["name"])
         else None
         for axis in _AXES
     )
@@ -55,21 +52,15 @@ def common_names(pairs: Sequence[NamePair]) -> NamePair:
     return row, col
 
 
-def encode_names(names: NamePair) -> tuple[dict[str, Any], dict[str, bytes]]:
-    """The manifest's `names`, and the bytes of each file that it lists.
-
-    A file is named by its content, so it takes nothing from a sketch that is still there.
-    """
-    listed, files = {}, {}
+def stage_names(folder: str, names: NamePair) -> dict[str, Listing]:
+    """Gives the manifest's `names`."""
+    listed = {}
     for axis, words in zip(_AXES, names, strict=True):
         if words is None:
             continue
         sink = pa.BufferOutputStream()
         table = pa.Table.from_arrays([words.load().cast(pa.string())], ["name"])
         pq.write_table(table, sink, compression="zstd", use_dictionary=False)
-        data = sink.getvalue().to_pybytes()
-        digest = checksum(data)
-        name = f"_names-{axis}-{digest[:16]}.parquet"
-        listed[axis] = {"name": name, "bytes": len(data), "sha256": digest}
-        files[name] = data
-    return listed, files
+        # The underscore hides it from whatever reads the folder as one Parquet table.
+        listed[axis] = stage(folder, f"_names-{axis}", sink.getvalue().to_pybytes())
+    return listed

@@ -23,8 +23,8 @@ from beam_sketch.sketching.derived.sum_inputs import merge_options, plan_merge
 from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
 from beam_sketch.sketching.derived.thinning import joined
 from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
+from beam_sketch.store.sketch_folder import read_part
 from beam_sketch.store.sketch_search import find_sketches
-from beam_sketch.store.stored_parts import read_part
 from beam_sketch.transforms.sketch_matrix import SketchMatrix
 
 _LOG = logging.getLogger("beam_sketch")

@@ -2,30 +2,69 @@
 
 from __future__ import annotations
 
+import hashlib
+import json
+import numbers
 import os
+import re
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import trigger, window
 
-from beam_sketch.core.errors import OptionError, OutputExistsError
+from beam_sketch.core.errors import DataError, OptionError, OutputExistsError
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps.pane_names import NamePanes
 from beam_sketch.engine.steps.stable_input import StableParDo
 from beam_sketch.files import filesystem
-from beam_sketch.store.key_folders import key_folder, stored_key
+from beam_sketch.store.commit import check_destination
+from beam_sketch.store.manifest import SKETCH
 from beam_sketch.store.sketch_folder import (
     StagedPart,
-    check_destination,
-    commit,
+    commit_parts,
     stage_pane,
     stage_part,
 )
 
 Placed = tuple[str, SketchPart]
+
+# Lower case, since some file systems take A for a. A leading dot or underscore would hide it.
+_PLAIN = re.compile(r"[a-z0-9][a-z0-9_-]{0,99}")
+# The name of an integer key, of a device on Windows, or of something that readers pass over.
+_TAKEN = re.compile(r"\d+|con|prn|aux|nul|(com|lpt)\d|readme|licen[cs]e")
+
+
+def stored_key(key: Any) -> Any:
+    """The key as JSON holds it, for the manifest. Keys that differ stay different."""
+    if key is None or isinstance(key, bool | str):
+        return key
+    if isinstance(key, numbers.Integral):
+        return int(key)
+    if isinstance(key, float) and key - key == 0:
+        return float(key)
+    if isinstance(key, bytes):
+        return {"hex": key.hex()}
+    if isinstance(key, tuple | list):
+        return list(map(stored_key, key))
+    raise DataError(
+        f"cannot name a folder for the key {key!r:.100}. Give text, bytes, a finite number, or a "
+        "tuple of those."
+    )
+
+
+def key_folder(key: Any) -> str:
+    """A plain name as it is; for any other key, what can be read of it, `~` and a hash."""
+    stored = stored_key(key)
+    if type(stored) is int and abs(stored) < 1 << 64:
+        return str(stored)
+    if isinstance(stored, str) and _PLAIN.fullmatch(stored) and not _TAKEN.fullmatch(stored):
+        return stored
+    text = key.decode(errors="replace") if isinstance(key, bytes) else str(stored)
+    stem = "-".join(re.findall(r"[A-Za-z0-9]+", text))[:60] or "key"
+    return f"{stem}~{hashlib.sha256(json.dumps(stored).encode()).hexdigest()[:24]}"
 
 
 def _place(
@@ -60,7 +99,7 @@ def _stage(placed: Placed) -> tuple[str, StagedPart]:
 
 def _commit(keyed: tuple[str, Iterable[StagedPart]], overwrite: bool) -> str:
     folder, staged = keyed
-    commit(staged, overwrite)
+    commit_parts(staged, overwrite)
     count("sketches_written", 1)
     return folder
 
@@ -80,6 +119,8 @@ def _commit_pane(staged: StagedPart, overwrite: bool) -> Iterator[str]:
     try:
         yield _commit((staged.folder, [staged]), overwrite)
     except OutputExistsError as error:
+        if not SKETCH.is_in(staged.folder):
+            raise
         raise OutputExistsError(
             f"{staged.folder} holds another pane of that name. Either two jobs write there at "
             "once: give each a folder. Or the job was restored from a checkpoint that another "
@@ -115,7 +156,7 @@ class WriteSketch(beam.PTransform):
         if not filesystem.is_remote(path):
             # Building a graph makes no network call, so a remote folder is checked at the commit.
             if is_single:
-                check_destination(path, self._overwrite)
+                check_destination(path, SKETCH, self._overwrite)
             path = os.path.abspath(path)
         accumulating = None if is_single else windows.is_accumulating(parts)
         placed = parts | "Place" >> beam.Map(_place, path, accumulating).with_output_types(Placed)

@@ -12,7 +12,7 @@ from apache_beam.runners.worker.bundle_processor import BundleProcessor, DataInp
 
 import beam_sketch as bs
 from beam_sketch.sketching import plan
-from beam_sketch.store.sketch_folder import STAGING
+from beam_sketch.store.commit import STAGING
 from tests import faults
 from tests.support import as_triples, files_in, new_pipeline, random_matrix, write_shards
 

@@ -22,7 +22,7 @@ from beam_sketch.inputs.tables.memory_entries import sources_of
 from beam_sketch.sketching import plan
 from beam_sketch.sketching.algorithm import sketch_sources
 from beam_sketch.sketching.options import SketchOptions
-from beam_sketch.store.sketch_folder import commit, stage_part
+from beam_sketch.store.sketch_folder import commit_parts, stage_part
 from tests.support import ROOT, SHARED, entries_of, files_in, needs_shared, random_matrix
 
 A = random_matrix()
@@ -35,7 +35,7 @@ def parts_of(matrix=A, samples=300, seed=0, **options):
 
 
 def store(folder, parts=None, overwrite=False):
-    return commit([stage_part(str(folder), part) for part in parts or parts_of()], overwrite)
+    return commit_parts([stage_part(str(folder), part) for part in parts or parts_of()], overwrite)
 
 
 @st.composite

@@ -12,9 +12,9 @@ import beam_sketch as bs
 from beam_sketch.engine import windows
 from beam_sketch.engine.steps import pane_names
 from beam_sketch.inputs.file_sets.patterns import match_patterns
-from beam_sketch.store.key_folders import key_folder, stored_key
-from beam_sketch.store.sketch_folder import commit, stage_pane
+from beam_sketch.store.sketch_folder import commit_parts, stage_pane
 from beam_sketch.transforms import write_sketch
+from beam_sketch.transforms.write_sketch import key_folder, stored_key
 from tests import faults
 from tests.support import ROOT, entries_of, files_in, new_pipeline
 from tests.transforms.test_windows import at, patient_runner  # noqa: F401
@@ -105,7 +105,7 @@ def staged_pane(folder, seed):
 
 def test_a_restored_job_commits_its_last_pane_again_and_never_replaces_one(tmp_path):
     staged = staged_pane(tmp_path, seed=1)
-    commit([staged], overwrite=False)
+    commit_parts([staged], overwrite=False)
     written = files_in(tmp_path)
     assert list(write_sketch._commit_pane(staged, overwrite=False)) == [staged.folder]
     assert files_in(tmp_path) == written
@@ -113,4 +113,4 @@ def test_a_restored_job_commits_its_last_pane_again_and_never_replaces_one(tmp_p
         list(write_sketch._commit_pane(staged_pane(tmp_path, seed=2), overwrite=False))
     shutil.rmtree(staged.folder)
     with pytest.raises(FileNotFoundError, match="is gone"):
-        commit([staged], overwrite=False)
+        commit_parts([staged], overwrite=False)

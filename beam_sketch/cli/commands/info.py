@@ -36,11 +36,10 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch.cli.sketch_summary import describe_error
     from beam_sketch.inputs.reading import reading_line
     from beam_sketch.sketching.derived.estimate import estimated_error
-    from beam_sketch.store.manifest import read_manifest, read_part_bytes
-    from beam_sketch.store.model_folder import is_model
-    from beam_sketch.store.stored_parts import read_parts
+    from beam_sketch.store.manifest import MODEL, read_manifest, read_part_bytes
+    from beam_sketch.store.sketch_folder import read_parts
 
-    if is_model(args.sketch):
+    if MODEL.is_in(args.sketch):
         _describe_model(args.sketch, args.json)
         return
     info = read_manifest(args.sketch)

@@ -48,8 +48,8 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch import MergeSketches, WriteSketch
     from beam_sketch.engine import launch
     from beam_sketch.sketching.derived.sum_inputs import merge_options, plan_merge
-    from beam_sketch.store.manifest import read_manifest
-    from beam_sketch.store.sketch_folder import check_destination
+    from beam_sketch.store.commit import writing
+    from beam_sketch.store.manifest import SKETCH, read_manifest
     from beam_sketch.store.sketch_search import find_sketches
 
     keywords = {name: getattr(args, name) for name in ("samples", "seed", "error", "compact")}
@@ -62,20 +62,20 @@ def execute(args: argparse.Namespace) -> None:
         print("Built the job's graph. Nothing was run.")
         return
 
-    # Planned here too, so that a refusal does not wait for a cluster to start.
-    check_destination(args.output, args.overwrite)
-    options = merge_options(**keywords)
-    inputs = plan_merge(find_sketches(args.sketches, args.output), options)
-    if inputs.advice:
-        warn(inputs.advice)
-    if inputs.entries > LOCAL_SHUFFLE_ENTRIES and launch.runs_in_this_process(beam_options):
-        from beam_sketch.api.merge import merged_parts
-        from beam_sketch.store.stored_parts import write_parts
+    with writing(args.output, SKETCH, args.overwrite):
+        # Planned here too, so that a refusal does not wait for a cluster to start.
+        options = merge_options(**keywords)
+        inputs = plan_merge(find_sketches(args.sketches, args.output), options)
+        if inputs.advice:
+            warn(inputs.advice)
+        if inputs.entries > LOCAL_SHUFFLE_ENTRIES and launch.runs_in_this_process(beam_options):
+            from beam_sketch.api.merge import merged_parts
+            from beam_sketch.store.sketch_folder import write_parts
 
-        write_parts(args.output, merged_parts(inputs, options, {}), args.overwrite)
-    else:
-        with launch.running_pipeline(beam_options, alone=True) as pipeline:
-            pipeline | merge | write
+            write_parts(args.output, merged_parts(inputs, options, {}), args.overwrite)
+        else:
+            with launch.running_pipeline(beam_options, alone=True) as pipeline:
+                pipeline | merge | write
     _summarise(args.output, read_manifest(args.output), inputs, time.monotonic() - started)
 
 

@@ -69,7 +69,7 @@ def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
     from beam_sketch.api.pca import fit
     from beam_sketch.components.options import FitOptions
-    from beam_sketch.store.model_folder import PICTURE
+    from beam_sketch.store.manifest import PICTURE
 
     options = FitOptions.checked(args.rank, args.center, args.normalize, args.passes, args.seed)
     keywords = read_keywords(args)

@@ -9,6 +9,7 @@ examples:
 from __future__ import annotations
 
 import argparse
+import contextlib
 import time
 from typing import Any
 
@@ -22,7 +23,7 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.sketching.methods import METHODS
 from beam_sketch.sketching.options import DEFAULT_CAP, DEFAULT_DELTA, DEFAULT_TRIM
-from beam_sketch.store.manifest import read_manifest, read_part_bytes
+from beam_sketch.store.manifest import SKETCH, read_manifest, read_part_bytes
 
 
 def add_refining_arguments(parser: argparse.ArgumentParser) -> None:
@@ -130,7 +131,7 @@ def execute(args: argparse.Namespace) -> None:
 
     from beam_sketch import ReadMatrix, SketchMatrix, WriteSketch
     from beam_sketch.engine import launch
-    from beam_sketch.store.sketch_folder import check_destination
+    from beam_sketch.store.commit import writing
 
     read = ReadMatrix(args.inputs, **read_keywords(args))
     names = (
@@ -148,13 +149,12 @@ def execute(args: argparse.Namespace) -> None:
     sample = SketchMatrix(args.samples, **{name: getattr(args, name) for name in names})
     write = WriteSketch(args.output, overwrite=args.overwrite)
     options = launch.pipeline_options(args.beam_flags)
-    if not launch.only_builds_graph(options):
-        check_destination(args.output, args.overwrite)
-
-    with progress_bars(), launch.running_pipeline(options, alone=True) as pipeline:
+    runs = not launch.only_builds_graph(options)
+    claim = writing(args.output, SKETCH, args.overwrite) if runs else contextlib.nullcontext()
+    with claim, progress_bars(), launch.running_pipeline(options, alone=True) as pipeline:
         pipeline | read | sample | beam.Map(_require_entries, name_inputs(args.inputs)) | write
 
-    if launch.only_builds_graph(options):
+    if not runs:
         print("Built the job's graph. Nothing was run.")
     else:
         info = read_manifest(args.output)
