@@ -181,6 +181,6 @@ def compare(
 
         title = "a matrix in memory" if paths is None else ", ".join(paths)
         page = render_report(title, comparison, command, sweep.matrix.cells.survey)
-        with filesystem.replacing(os.fspath(output)) as file:
+        with filesystem.replacing(os.fspath(output), tidy=True) as file:
             file.write(page.encode(errors="backslashreplace"))
     return comparison

@@ -20,8 +20,8 @@ from beam_sketch.sketching.derived.sum_inputs import SumInputs, merge_options, p
 from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
 from beam_sketch.sketching.derived.thinning import joined
 from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
+from beam_sketch.store.sketch_folder import read_parts
 from beam_sketch.store.sketch_search import Found, find_sketches
-from beam_sketch.store.stored_parts import read_parts
 
 Input = Sketch | str | os.PathLike[str]
 

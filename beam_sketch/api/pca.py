@@ -18,27 +18,21 @@ from beam_sketch.components.vector_tables import with_names
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.files.scratch import Scratch
-from beam_sketch.store import model_folder
+from beam_sketch.store import commit
+from beam_sketch.store.manifest import MODEL, Kind
 
 
 @contextlib.contextmanager
 def writing(
-    output: Any, kind: model_folder.Kind, overwrite: bool, flags: Sequence[str]
+    output: Any, kind: Kind, overwrite: bool, flags: Sequence[str]
 ) -> Iterator[Destination | None]:
-    """Checks the folder first, and leaves nothing staged in it."""
+    """Claims the folder, if there is one and the job will run."""
     to = None if output is None else Destination(absolute(output), overwrite)
     if to is None or only_builds_graph(flags):
         yield to
         return
-    model_folder.check_vectors_destination(os.fspath(output), kind, overwrite)
-    is_new = not os.path.lexists(to.folder)
-    try:
+    with commit.writing(to.folder, kind, overwrite):
         yield to
-    finally:
-        with contextlib.suppress(OSError):
-            model_folder.clear_staging(to.folder)
-            if is_new:
-                os.rmdir(to.folder)  # only if it is empty
 
 
 def fit(
@@ -63,7 +57,7 @@ def fit(
                 f"{options.normalize or 'none'}, so it was a poor start. Give both the same "
                 "--normalize."
             )
-    with writing(output, model_folder.MODEL, overwrite, flags) as to:
+    with writing(output, MODEL, overwrite, flags) as to:
 
         def new_program(scratch: Scratch) -> Fitting:
             return Fitting(options, to, None if entries is None else scratch.put([entries])[0])

@@ -28,6 +28,7 @@ from beam_sketch.cli.commands import (
 from beam_sketch.cli.failures import explain, is_interruption
 from beam_sketch.cli.process import prepare_beam, tune_process
 from beam_sketch.cli.reading_line import announcing_reading
+from beam_sketch.cli.signals import end_on_signals
 from beam_sketch.core.errors import OptionError
 
 # Each has `add_arguments(parser)` and `execute(args)`; its docstring is its help.
@@ -122,6 +123,7 @@ def run() -> None:
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     tune_process()
+    end_on_signals()
     status = main(prepare=prepare_beam)
     gc.freeze()  # spares a last walk over every object
     sys.exit(status)

@@ -23,6 +23,7 @@ from beam_sketch.passes.columns.whole_columns import WholeColumns, whole_columns
 from beam_sketch.passes.folds import Engine
 from beam_sketch.passes.krylov import Dense
 from beam_sketch.store import model_folder
+from beam_sketch.store.manifest import MODEL
 
 # Vectors are stored as float32.
 _VALUE_RANGE = 1e-30, 1e30
@@ -92,7 +93,7 @@ class Fitting:
         if self.to is None:
             is_carried = matrix.columns * len(variances) <= self.carried_numbers
             return Model(info, rows, projected.table() if is_carried else None)
-        folder, kind = self.to.folder, model_folder.MODEL
+        folder, kind = self.to.folder, MODEL
         parts = [*stage_rows(folder, rows), *projected.parts]
         manifest = model_folder.commit_vectors(folder, kind, info, parts, self.to.overwrite)
         return Model(manifest, rows, folder)
@@ -131,7 +132,7 @@ class Fitting:
         options, summary = self.options, partitioned.summary
         text = summary.text or (False, False)
         return {
-            "format_version": model_folder.FORMAT_VERSION,
+            "format_version": 1,
             "rank": found.vectors.shape[1],
             "requested_rank": options.rank,
             "center": options.center,

@@ -20,7 +20,9 @@ from beam_sketch.files import filesystem
 from beam_sketch.files.scratch import Held
 from beam_sketch.passes.local_run import read_options_of, run_locally
 from beam_sketch.store import model_folder
-from beam_sketch.store.model_folder import MODEL, Listing, parts_of
+from beam_sketch.store.commit import writing
+from beam_sketch.store.manifest import MODEL, Listing, read_manifest, read_part_bytes
+from beam_sketch.store.model_folder import parts_of
 
 _PART_NUMBERS = 1 << 23
 
@@ -134,21 +136,18 @@ class Model:
     def save(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:
         """Writes a model's folder. With `overwrite`, an old one stays until this one is whole."""
         folder, columns = filesystem.absolute(path), self.columns
-        model_folder.check_vectors_destination(folder, MODEL, overwrite)
-        try:
+        with writing(folder, MODEL, overwrite):
             parts = stage_rows(folder, self.rows) + _staged(folder, "columns", columns)
             model_folder.commit_vectors(folder, MODEL, self.info, parts, overwrite)
-        finally:
-            model_folder.clear_staging(folder)
 
 
 def open_model(path: str | os.PathLike[str], check_columns: bool = False) -> Model:
     """Reads the columns' vectors only when they are asked for."""
     folder = os.fspath(path)
-    manifest = model_folder.read_vectors_manifest(folder)
+    manifest = read_manifest(folder, MODEL)
     rows = model_folder.read_vectors(folder, parts_of(manifest, "rows"))
     for part in parts_of(manifest, "columns") if check_columns else ():
-        model_folder.checked_bytes(folder, part)
+        read_part_bytes(folder, part, MODEL)
     return Model(manifest, rows, filesystem.absolute(folder))
 
 

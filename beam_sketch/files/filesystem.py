@@ -1,16 +1,21 @@
 """Files, local or on any Beam file system. Beam is imported only for a path with a scheme."""
 
 import contextlib
+import errno
 import glob
 import os
 import re
+import shutil
 import uuid
 from collections.abc import Iterator
 from pathlib import Path
 from typing import BinaryIO
 
+from beam_sketch.files.locks import locked
 from beam_sketch.files.stores.remote_store import beam_filesystems as beam_filesystems
 from beam_sketch.files.stores.remote_store import store_of
+
+_UNFINISHED = ".beam-sketch.tmp"
 
 
 def is_remote(path: str) -> bool:
@@ -98,25 +103,52 @@ def folders_from(prefix: str) -> set[str]:
 
 
 @contextlib.contextmanager
-def replacing(path: str) -> Iterator[BinaryIO]:
-    """A file that takes the place of `path` only once it is whole."""
+def replacing(path: str, *, tidy: bool = False) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only once it is whole. A local one can be read too.
+
+    Args:
+        tidy: first remove what killed writers left in that local folder. It lists the folder.
+    """
     parent = path.rsplit("/", 1)[0] if is_remote(path) else os.path.dirname(path) or "."
-    scratch = join(parent, f".{uuid.uuid4().hex}.tmp")
+    unfinished = join(parent, f".{uuid.uuid4().hex}{_UNFINISHED}")
     try:
         if is_remote(path):
-            with create(scratch) as file:
+            with create(unfinished) as file:
                 yield file
-        else:
-            os.makedirs(parent, exist_ok=True)
-            with open(scratch, "wb") as file:
+            move(unfinished, path)
+            return
+        os.makedirs(parent, exist_ok=True)
+        if tidy:
+            remove_unfinished(parent)
+        with locked(unfinished, wait=True, create=Path(unfinished).touch):
+            with open(unfinished, "w+b") as file:
+                with contextlib.suppress(OSError):
+                    shutil.copymode(path, unfinished)  # a private file stays private
                 yield file
                 file.flush()
                 os.fsync(file.fileno())
-        move(scratch, path)
-    except BaseException:
+            move(unfinished, path)
+    except BaseException as error:
         with contextlib.suppress(OSError):
-            delete(scratch)
+            delete(unfinished)
+        if isinstance(error, OSError) and error.errno and _is_about(error, unfinished):
+            raise OSError(error.errno, os.strerror(error.errno), path) from error
         raise
+
+
+def _is_about(error: OSError, path: str) -> bool:
+    """A write that finds no room does not say to which file."""
+    is_full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return error.filename == path or (is_full and error.filename is None)
+
+
+def remove_unfinished(folder: str) -> None:
+    """Removes the files of `replacing` in a local folder whose writers are dead."""
+    for name in glob.glob(f".*{_UNFINISHED}", root_dir=folder):
+        path = os.path.join(folder, name)
+        with contextlib.suppress(OSError), locked(path, wait=False) as has_lock:
+            if has_lock:
+                os.remove(path)
 
 
 def move(source: str, target: str) -> None:

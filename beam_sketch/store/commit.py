@@ -216,6 +216,8 @@ def commit(
         for name in set(_names_in(folder, kind)) - sources.keys():
             if name in listed_before or _is_abandoned(folder, name, kind):
                 filesystem.delete(path_in(folder, name))
+        if not filesystem.is_remote(folder):
+            filesystem.remove_unfinished(folder)
         _clear_staging(folder)
     return manifest
 

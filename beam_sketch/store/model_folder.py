@@ -8,16 +8,15 @@ from typing import Any
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from beam_sketch.store.commit import _clear_staging, check_destination, commit, stage
+from beam_sketch.store.commit import commit, stage
 from beam_sketch.store.manifest import (
     MODEL,
-    PROJECTION,
     Kind,
     Listing,
     Manifest,
-    read_manifest,
     read_part_bytes,
 )
+from beam_sketch.store.manifest import PROJECTION as PROJECTION
 
 
 def stage_vectors(folder: str, axis: str, number: int, table: pa.Table) -> Listing:
@@ -52,16 +51,3 @@ def parts_of(manifest: Manifest, axis: str) -> list[Listing]:
 def read_vectors(folder: str, parts: Sequence[Listing], kind: Kind = MODEL) -> pa.Table:
     files = (pa.BufferReader(read_part_bytes(folder, part, kind)) for part in parts)
     return pa.concat_tables([pq.ParquetFile(file).read() for file in files])
-
-
-# Until their callers move to `commit` and `manifest`.
-FORMAT_VERSION = 1
-check_vectors_destination, clear_staging, _ = check_destination, _clear_staging, PROJECTION
-
-
-def read_vectors_manifest(folder: str, kind: Kind = MODEL) -> Manifest:
-    return read_manifest(folder, kind)
-
-
-def checked_bytes(folder: str, part: Listing) -> bytes:
-    return read_part_bytes(folder, part, MODEL)

@@ -26,7 +26,8 @@ from beam_sketch.engine.monitor import count
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.files.scratch import Held
 from beam_sketch.files.scratch_folder import ScratchFolder
-from beam_sketch.store import model_folder
+from beam_sketch.store.commit import check_destination
+from beam_sketch.store.manifest import MODEL
 
 # 32 MB of the columns' vectors.
 _CARRIED_NUMBERS = 1 << 23
@@ -86,7 +87,7 @@ class FitComponents(beam.PTransform):
             )
         to = None if self._output is None else Destination(absolute(self._output), self._overwrite)
         if to and not launch.only_builds_graph(entries.pipeline.options):
-            model_folder.check_vectors_destination(to.folder, model_folder.MODEL, to.overwrite)
+            check_destination(to.folder, MODEL, to.overwrite)
         if not (windows.is_global(entries) and windows.has_default_trigger(entries)):
             is_read = entries.element_type is Source
             entries |= "OneWindow" >> beam.WindowInto(beam.window.GlobalWindows())

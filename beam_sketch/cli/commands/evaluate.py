@@ -16,11 +16,11 @@ from beam_sketch.cli.commands.stats import (
     accept_optional_beam,
     add_json_argument,
     add_normalize_argument,
-    passing,
     print_effort,
 )
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import method_name
+from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 
 
@@ -54,7 +54,7 @@ def execute(args: argparse.Namespace) -> None:
     rank, keywords = check_count("rank", args.rank), read_keywords(args)
     refuse_dry_run(args.beam_flags)
     sketch = load(args.sketch)
-    with passing():
+    with progress_bars():
         result, passes, why_no_bound, reading = evaluate_input(
             args.inputs, sketch, rank, args.shrink, args.normalize, args.beam_flags, keywords
         )

@@ -17,10 +17,10 @@ from typing import TYPE_CHECKING, Any
 from beam_sketch.cli.commands.stats import (
     accept_optional_beam,
     add_normalize_argument,
-    passing,
 )
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_bytes, stored_bytes, warn
+from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.files import filesystem
 
@@ -73,7 +73,7 @@ def execute(args: argparse.Namespace) -> None:
 
     options = FitOptions.checked(args.rank, args.center, args.normalize, args.passes, args.seed)
     keywords = read_keywords(args)
-    with passing():
+    with progress_bars():
         model, said = fit(
             args.inputs,
             options,

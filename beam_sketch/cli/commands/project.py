@@ -11,9 +11,10 @@ from __future__ import annotations
 import argparse
 import time
 
-from beam_sketch.cli.commands.stats import accept_optional_beam, passing
+from beam_sketch.cli.commands.stats import accept_optional_beam
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_bytes, stored_bytes, warn
+from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.files import filesystem
 
@@ -35,12 +36,12 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch.components.basis import Basis
     from beam_sketch.components.model import open_model, unknown_rows_advice
     from beam_sketch.components.projection import Projecting
-    from beam_sketch.store.model_folder import PROJECTION
+    from beam_sketch.store.manifest import PROJECTION
 
     keywords, flags = read_keywords(args), checked_flags(args.beam_flags)
     model = open_model(args.model, check_columns=True)
     basis, checksum = Basis.of(model.rows, model.info), model.info["checksum"]
-    with passing(), writing(args.output, PROJECTION, args.overwrite, flags) as to:
+    with progress_bars(), writing(args.output, PROJECTION, args.overwrite, flags) as to:
         result = run_program(
             lambda scratch: Projecting(scratch.put([basis])[0], checksum, to),
             args.inputs,

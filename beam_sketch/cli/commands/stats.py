@@ -8,13 +8,9 @@ examples:
 from __future__ import annotations
 
 import argparse
-import contextlib
 import json
-import signal
 import textwrap
-import threading
 import time
-from collections.abc import Iterator
 from typing import Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
@@ -65,18 +61,6 @@ def add_json_argument(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")
 
 
-@contextlib.contextmanager
-def passing() -> Iterator[None]:
-    """Around passes, which keep scratch files."""
-    with contextlib.ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread():
-            # A plain `kill` would leave gigabytes of scratch files behind.
-            before = signal.signal(signal.SIGTERM, signal.default_int_handler)
-            stack.callback(signal.signal, signal.SIGTERM, before)
-        stack.enter_context(progress_bars())
-        yield
-
-
 def print_effort(passes: int, started: float) -> None:
     print(f"\nTook {passes} passes and {time.monotonic() - started:.1f} s.")
 
@@ -87,7 +71,7 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch.api.stats import describe_input
 
     error, keywords = args.error, read_keywords(args)
-    with passing():
+    with progress_bars():
         stats, passes, identical, reading = describe_input(
             args.inputs, error, args.delta, args.normalize, args.beam_flags, keywords
         )
