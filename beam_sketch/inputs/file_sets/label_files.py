@@ -32,6 +32,8 @@ _FILLER = re.compile("names?|ids?|list|all|mtx|tsv|csv|txt|bed|gz|bz2|zst|meta(d
 _TEXT = re.compile(r"\.(tsv|csv|txt|bed|mtx_rows|mtx_cols|(row|col)names|rows|cols)$", re.I)
 # One request to an object store lists this many.
 _MOST_LISTED = 1000
+# Cell Ranger's feature types.
+_TYPES = "^(Gene Expression|Protein Expression|Peaks|.* Capture)$"
 _HEADER = re.compile(
     r'"?(|x|0|v1|id|index|names?|(row|col|gene|cell|feature|barcode|bc|word|term)[\w.]*)"?', re.I
 )
@@ -135,18 +137,32 @@ class LabelFile(NameList):
 
     def load(self) -> pa.Array:
         cells = self._columns()
-        return cells[-1] if kind_of(self.file.path) == "features" else cells[0]
+        return cells[-1] if self.subject() == "features" else cells[0]
 
     def identifiers(self) -> pa.Array:
         return self._columns()[0]
 
-    def _columns(self) -> list[pa.Array]:
+    def feature_types(self) -> pa.Array | None:
+        """Other tools use the third column for a genome or a chromosome."""
         import pyarrow.compute as pc
 
+        cells = self._table() if self.subject() == "features" else []
+        has_types = len(cells) == 3 and pc.any(pc.match_substring_regex(cells[2], _TYPES)).as_py()
+        return cells[2] if has_types else None
+
+    def subject(self) -> str | None:
+        return kind_of(self.file.path)
+
+    def _table(self) -> list[pa.Array]:
         data = _text_of(self.file)
         if self.has_header:
             data = data.partition(b"\n")[2]
-        cells = _cells(data, ".csv" in os.path.basename(self.file.path).lower())
+        return _cells(data, ".csv" in os.path.basename(self.file.path).lower())
+
+    def _columns(self) -> list[pa.Array]:
+        import pyarrow.compute as pc
+
+        cells = self._table()
         if ".bed" in os.path.basename(self.file.path) and len(cells) == 3:
             span = pc.binary_join_element_wise(cells[1], cells[2], "-")
             return [pc.binary_join_element_wise(cells[0], span, ":")]

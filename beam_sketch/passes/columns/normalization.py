@@ -62,7 +62,8 @@ def normalized_panel(
         )
         refuse_cells(panel, panel.value < 0, fault)
         sums = np.bincount(panel.col, value)
-        return replace(panel, value=_log1p(value * (COLUMN_SUM / sums).take(panel.col)))
+        factors = COLUMN_SUM / np.where(sums, sums, 1)
+        return replace(panel, value=_log1p(value * factors.take(panel.col)))
     assert idf is not None
     value = value * panel.by_cell(idf)
     lengths = np.sqrt(np.bincount(panel.col, value * value))
