@@ -1,13 +1,24 @@
-"""`pca` beside scikit-learn: its accuracy, what a sketch saves, its speed, and 1e9 entries."""
+"""`pca` beside scikit-learn and scanpy: its accuracy, and its speed at each rank and shape."""
 
 import argparse
 import warnings
 from collections.abc import Callable, Iterator
+from pathlib import Path
 from typing import Any
 
-from benchmarks.measure import SCRATCH, in_turn, module, peer_command, print_table, run
+from benchmarks.measure import SCRATCH, Command, Measured, in_turn, module, print_table, run
 
-RANK, NEIGHBOURS, JUDGED = 20, 15, 2000
+RANKS, NEIGHBOURS, JUDGED = (20, 50, 200), 15, 2000
+_MODEL = SCRATCH / "model"
+_ARPACK = "arpack", "arpack-float32"
+# A shape of `benchmarks.shapes`, the rank, the normalisation, and peers. The first is exact.
+_TIMED = {
+    "text": ("text", 200, "tfidf", _ARPACK),
+    "million-rows": ("million-rows", 200, "tfidf", _ARPACK),
+    "million-rows-20": ("million-rows", 20, "tfidf", _ARPACK),
+    "short-columns": ("short-columns", 200, "tfidf", ("covariance_eigh",)),
+    "cells": ("cells", 50, "lognorm", ("scanpy", "scanpy-dask")),
+}
 _NORMALIZED = {
     "kos": "tfidf",
     "visium_mouse": "lognorm",
@@ -36,25 +47,26 @@ def _cases() -> Iterator[tuple[str, Any, Any, Any]]:
             yield name, kind, matrix, steps[kind](observations[abs(observations).sum(axis=1) > 0])
 
 
-def _scores(model: Any, exact: Any, vectors: Any) -> list[str]:
+def _scores(found: Any, exact: Any) -> list[str]:
     """The shares of the exact variance, and of neighbours that are as near as the exact ones."""
     import numpy as np
     from sklearn.neighbors import NearestNeighbors
 
-    some = np.random.default_rng(0).permutation(len(vectors))[:JUDGED]
+    variance = np.einsum("ij,ij->", found, found, dtype=float)
+    variance /= np.einsum("ij,ij->", exact, exact, dtype=float)
+    # Of a great many columns, the first stand for all.
+    found, exact = (np.asarray(vectors[:60_000], float) for vectors in (found, exact))
+    some = np.random.default_rng(0).permutation(len(exact))[:JUDGED]
     theirs, ours = (
         NearestNeighbors(n_neighbors=NEIGHBOURS + 1).fit(points).kneighbors(points[some])
-        for points in (vectors, model.column_vectors.astype(float))
+        for points in (exact, found)
     )
-    distances = np.linalg.norm(vectors[ours[1][:, 1:]] - vectors[some, None], axis=2)
+    distances = np.linalg.norm(exact[ours[1][:, 1:]] - exact[some, None], axis=2)
     near = (distances <= theirs[0][:, -1:] * (1 + 1e-6)).mean()
-    return [
-        f"{model.explained_variance.sum() / exact.explained_variance_.sum():.5f}",
-        f"{near:.3f}",
-    ]
+    return [f"{variance:.5f}", f"{near:.3f}"]
 
 
-def accuracy() -> None:
+def accuracy(_: argparse.Namespace) -> None:
     from sklearn.decomposition import PCA
 
     import beam_sketch as bs
@@ -62,50 +74,99 @@ def accuracy() -> None:
     warnings.simplefilter("ignore")
     rows = []
     for name, kind, matrix, observations in _cases():
-        exact = PCA(RANK, svd_solver="arpack", random_state=0)
-        vectors = exact.fit_transform(observations)
-        model = bs.pca(matrix, RANK, normalize=kind)
+        is_narrow = observations.shape[1] < 1000
+        most = min(max(RANKS), observations.shape[1])
+        solver = "covariance_eigh" if is_narrow else "arpack"
+        exact = PCA(most, svd_solver=solver, random_state=0).fit_transform(observations)
         sketch = bs.sketch(matrix, "10%", method="balanced", normalize=kind, seed=0)
-        warm = bs.pca(matrix, RANK, normalize=kind, sketch=sketch)
-        scores = (
-            cell
-            for one in (model, warm)
-            for cell in (one.info["passes"], *_scores(one, exact, vectors))
-        )
-        rows.append([name, kind or "none", *scores])
-    header = ["passes", "variance", "neighbours"]
-    print_table(["matrix", "normalize", *header, *(f"from a sketch: {h}" for h in header)], rows)
+        row = [name, kind or "none"]
+        for rank, start in [*((rank, None) for rank in RANKS), (RANKS[0], sketch)]:
+            model = bs.pca(matrix, rank, normalize=kind, sketch=start)
+            variance, near = _scores(model.column_vectors, exact[:, :rank])
+            row.append(f"{variance}, {near} ({model.info['passes']})")
+        rows.append(row)
+    ranks = [f"rank {rank}" for rank in RANKS]
+    print_table(["matrix", "normalize", *ranks, f"{ranks[0]}, from a sketch"], rows)
 
 
-def _topics(layout: str, entries: float) -> str:
-    return run(module("benchmarks.topics", layout, entries)).output.strip()
+def _generated(generator: str, *arguments: object) -> str:
+    return run(module(f"benchmarks.{generator}", *arguments)).output.split()[-1]
 
 
-def _pca(path: str) -> list[object]:
-    return module("beam_sketch", "pca", path, "-o", SCRATCH / "model", "--overwrite")
+def _pca(path: str, rank: int = 20, kind: str | None = None, output: Path = _MODEL) -> Command:
+    flags = ["--rank", rank, *(["--normalize", kind] if kind else [])]
+    return module("beam_sketch", "pca", path, "-o", output, "--overwrite", *flags)
 
 
-def speed() -> None:
+def _peer(name: str, path: str, rank: int = 20, kind: str | None = None) -> Command:
+    return module("benchmarks.component_peers", name, path, rank, kind, SCRATCH / f"{name}.npy")
+
+
+def _cost(measured: Measured) -> str:
+    return f"{measured.seconds:.1f} s, {measured.gigabytes:.2f} GB"
+
+
+def shapes(args: argparse.Namespace) -> None:
+    """The peers of a million rows at rank 200 take 8 GB."""
     rows = []
-    for layout in ("whole-columns", "shuffled", "text-ids"):
-        path = _topics(layout, 1e8)
-        commands = {"ours": _pca(path), "theirs": peer_command("load_and_pca", path)}
-        ours, theirs = in_turn(dict(commands), 2).values()
-        sizes = (f"{one.seconds:.1f} s, {one.gigabytes:.2f} GB" for one in (ours, theirs))
-        rows.append([layout, *sizes, f"{ours.seconds / theirs.seconds:.2f}"])
+    for case in args.cases:
+        shape, rank, kind, peers = _TIMED[case]
+        path = _generated("shapes", shape)
+        commands = {"pca": _pca(path, rank, kind)}
+        if case == "short-columns":
+            flags = "--model", _MODEL, "-o", SCRATCH / "vectors", "--overwrite"
+            commands["project"] = module("beam_sketch", "project", path, *flags)
+        commands |= {peer: _peer(peer, path, rank, kind) for peer in peers}
+        measured = in_turn(commands, args.rounds)
+        # In a process of its own, since a child's peak memory starts from this one's.
+        scores = run(module("benchmarks.components", "score", "--cases", case)).output.splitlines()
+        scored = dict(line.split(": ") for line in scores)
+        for name, one in measured.items():
+            ratio = f"{measured['pca'].seconds / one.seconds:.2f}" if name in peers else ""
+            rows.append([case, rank, name, _cost(one), ratio, scored.get(name, "")])
+    header = "case", "rank", "program", "cost", "our time over its", "variance, neighbours"
+    print_table(header, rows)
+
+
+def score(args: argparse.Namespace) -> None:
+    """Of the vectors that `shapes` has just left."""
+    import numpy as np
+
+    import beam_sketch as bs
+
+    first, *others = _TIMED[args.cases[0]][3]
+    exact = np.load(SCRATCH / f"{first}.npy", mmap_mode="r")
+    found = {name: np.load(SCRATCH / f"{name}.npy", mmap_mode="r") for name in others}
+    for name, vectors in {"pca": bs.load_model(_MODEL).column_vectors, **found}.items():
+        print(f"{name}: {', '.join(_scores(vectors, exact))}")
+
+
+def speed(args: argparse.Namespace) -> None:
+    rows = []
+    for layout in args.layouts:
+        path = _generated("topics", layout, 1e8)
+        commands = {"ours": _pca(path), "theirs": _peer("arpack-float32", path)}
+        ours, theirs = in_turn(commands, args.rounds).values()
+        rows.append([layout, _cost(ours), _cost(theirs), f"{ours.seconds / theirs.seconds:.2f}"])
     print_table(["layout", "ours", "loading and PCA", "ratio of times"], rows)
 
 
-def billion() -> None:
+def billion(_: argparse.Namespace) -> None:
     """It needs 35 GB of disk."""
-    ours = run(_pca(_topics("whole-columns", 1e9)))
+    ours = run(_pca(_generated("topics", "whole-columns", 1e9)))
     print(f"{ours.output}{ours.seconds:.0f} s, {ours.gigabytes:.2f} GB")
 
 
-SECTIONS: dict[str, Callable[[], None]] = {one.__name__: one for one in (speed, billion, accuracy)}
+_USUAL = shapes, speed, billion, accuracy
+SECTIONS: dict[str, Callable[..., None]] = {one.__name__: one for one in (*_USUAL, score)}
 
 if __name__ == "__main__":
+    usual, layouts = [one.__name__ for one in _USUAL], ["whole-columns", "shuffled", "text-ids"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(SECTIONS))
-    for name in parser.parse_args().sections or SECTIONS:
-        SECTIONS[name]()
+    parser.add_argument("sections", nargs="*", metavar="SECTION", help=", ".join(usual))
+    parser.add_argument("--rounds", type=int, default=2)
+    parser.add_argument("--cases", nargs="+", choices=_TIMED, default=list(_TIMED))
+    parser.add_argument("--layouts", nargs="+", choices=layouts, default=layouts)
+    args = parser.parse_args()
+    for name in args.sections or usual:
+        SECTIONS[name](args)

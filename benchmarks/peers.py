@@ -45,21 +45,6 @@ def duckdb_sql(path: str, samples: int, output: str) -> None:
     )
 
 
-def load_and_pca(path: str, samples: int, output: str) -> None:
-    """Text ids are numbered by Arrow, which is the quickest common way."""
-    import pyarrow as pa
-    import pyarrow.parquet as pq
-    from scipy import sparse
-    from sklearn.decomposition import PCA
-
-    row, col, value = (column.combine_chunks() for column in pq.read_table(path).columns)
-    if not pa.types.is_integer(row.type):
-        row, col = row.dictionary_encode().indices, col.dictionary_encode().indices
-    observations = sparse.csr_array((value.to_numpy(), (col.to_numpy(), row.to_numpy())))
-    del row, col, value
-    print(PCA(20, svd_solver="arpack", random_state=0).fit_transform(observations).shape)
-
-
 def read_h5ad(path: str, samples: int, output: str) -> None:
     import anndata
 
@@ -173,7 +158,7 @@ def tuples_sketched(path: str, samples: int, output: str) -> None:
 
 _PEERS = (
     *(duckdb_sql, bare_scans, numpy_choice, beam_per_entry, varopt),
-    *(tuples_dropped, tuples_sketched, load_and_pca, read_h5ad),
+    *(tuples_dropped, tuples_sketched, read_h5ad),
 )
 PEERS: dict[str, Callable[[str, int, str], None]] = {peer.__name__: peer for peer in _PEERS}
 
