@@ -2,40 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 
 from beam_sketch.components.basis import Basis
-from beam_sketch.components.covariance import Components, Iterating, sketch_start
 from beam_sketch.components.model import Model, stage_rows
 from beam_sketch.components.options import FitOptions, require_room
-from beam_sketch.components.projection import Destination, names_of, project_columns
+from beam_sketch.components.projection import (
+    Destination,
+    names_of,
+    project_columns,
+    require_room_for_columns,
+)
+from beam_sketch.components.row_vectors import Components, find_components
 from beam_sketch.components.vector_tables import vector_table
-from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
-from beam_sketch.passes.columns.partitioning import Partitioned, Partitioner, empty_matrix_error
+from beam_sketch.passes.columns.partitioning import (
+    Partitioned,
+    Partitioner,
+    empty_matrix_error,
+    keyed,
+)
 from beam_sketch.passes.columns.whole_columns import WholeColumns, whole_columns
 from beam_sketch.passes.folds import Engine
-from beam_sketch.passes.krylov import Dense
 from beam_sketch.store import model_folder
 from beam_sketch.store.manifest import MODEL
 
 # Vectors are stored as float32.
 _VALUE_RANGE = 1e-30, 1e30
-# Loadings this near to each other count as equally large.
-_TIE = 1 - 1e-5
-
-
-def _signed(vectors: Dense) -> Dense:
-    """Each component's largest loading is positive; of several, that of the least key."""
-    size = np.abs(vectors)
-    first = (size >= _TIE * size.max(axis=0)).argmax(axis=0)
-    return vectors * np.sign(vectors[first, np.arange(vectors.shape[1])])
 
 
 @dataclass(frozen=True)
@@ -61,27 +60,24 @@ class Fitting:
         matrix = whole_columns(engine, total, options.normalize)
         if not matrix.columns:
             raise empty_matrix_error(total.summary)
-        self._check(matrix)
+        engine.once(lambda: self._check(matrix))
         mean = matrix.rows.mean(matrix.columns) * options.center
         squares = matrix.rows.centred_squares(matrix.columns)
         if not options.center:
             squares += matrix.columns * float(np.square(matrix.rows.mean(matrix.columns)).sum())
 
-        found: Components = engine.loop(
-            lambda: Iterating(matrix, mean, options, self._start(matrix, mean))
-        )
-        if not found.vectors.shape[1] or squares <= 1e-28 * matrix.columns * float(mean @ mean):
+        found = find_components(engine, matrix, mean, options, self.sketch)
+        if not found.rank or squares <= 1e-28 * matrix.columns * np.square(mean).sum():
             raise DataError(
                 f"the matrix has no variance: its {matrix.columns:,} non-empty column(s) are all "
                 "the same. Check --transpose and --columns, or add --no-center."
             )
         more = {"mean": mean} | ({} if matrix.idf is None else {"idf": matrix.idf})
-        ids = total.rows.ids(matrix.rows.keys)
+        keys, names = matrix.rows.keys, names_of(reading, 0)
         rows: pa.Table = engine.once(
-            lambda: vector_table("row", ids, _signed(found.vectors), names_of(reading, 0), **more)
+            lambda: vector_table("row", total.rows.ids(keys), found.vectors(keys), names, **more)
         )
-        facts = {"normalize": options.normalize}
-        (basis,) = engine.once(lambda: engine.scratch.put([Basis.of(rows, facts)]))
+        basis = Basis.of(rows, {"normalize": options.normalize})
         projected = project_columns(engine, matrix.groups, basis, reading, self.to)
 
         # Measured, so true of these very vectors. Rounding may have swapped those of a tie.
@@ -107,20 +103,14 @@ class Fitting:
             )
         rows = len(matrix.rows.keys)
         rank = min(self.options.rank, rows, matrix.columns)
-        holds_columns = self.to is None and self.carried_numbers == np.inf
-        require_room(rows, matrix.columns, rank, thread_count(), holds_columns)
-
-    def _start(self, matrix: WholeColumns, mean: Dense) -> Dense | None:
-        if self.sketch is None:
-            return None
-        rank = min(self.options.rank, matrix.columns)
-        start = sketch_start(self.sketch.get(), matrix, mean, rank)
-        if start is None:
+        require_room(4 * rows * rank, rank, rows, matrix.columns)
+        if self.to is None and self.carried_numbers == np.inf:
+            require_room_for_columns(matrix.columns, rank, besides=4 * rows * rank)
+        if self.sketch and not np.isin(keyed(self.sketch.get()).row, matrix.rows.keys).any():
             raise DataError(
                 "the sketch shares no row with the input. Give the input that was sketched, with "
                 "the same input options, or leave out --sketch."
             )
-        return start
 
     def _describe(
         self,
@@ -133,7 +123,7 @@ class Fitting:
         text = summary.text or (False, False)
         return {
             "format_version": 1,
-            "rank": found.vectors.shape[1],
+            "rank": found.rank,
             "requested_rank": options.rank,
             "center": options.center,
             "normalize": options.normalize,
@@ -141,9 +131,7 @@ class Fitting:
             "start": "random" if self.sketch is None else "sketch",
             "sketch_only": False,
             "max_passes": options.passes,
-            "passes": found.passes,
-            "converged": found.converged,
-            "residual": found.residual,
+            **asdict(found.convergence),
             "shape": [None if text[axis] else summary.shape[axis] for axis in (0, 1)],
             "rows": len(matrix.rows.keys),
             "columns": matrix.columns,

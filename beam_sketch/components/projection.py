@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -13,17 +13,19 @@ from numpy.typing import NDArray
 
 from beam_sketch.components.basis import Basis, no_shared_row_error
 from beam_sketch.components.vector_tables import sorted_by_id, vector_table
+from beam_sketch.core.memory import require_memory
 from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
-from beam_sketch.passes.columns.panels import PanelGroup
+from beam_sketch.passes.columns.panels import Panel, PanelGroup
 from beam_sketch.passes.columns.partitioning import (
     Partition,
     Partitioned,
     Partitioner,
     empty_matrix_error,
 )
+from beam_sketch.passes.columns.products import SLICE_NUMBERS, column_slices
 from beam_sketch.passes.columns.whole_columns import panels_of
-from beam_sketch.passes.folds import Engine, Sums
+from beam_sketch.passes.folds import Engine, Summing, Sums
 from beam_sketch.store import model_folder
 
 
@@ -44,37 +46,65 @@ class Projected:
     squares: NDArray[np.float64]
 
     def table(self) -> pa.Table:
+        require_room_for_columns(self.columns, len(self.squares))
         return sorted_by_id(pa.concat_tables([part.get() for part in self.parts]))
 
 
-class _Projecting:
-    def __init__(self, scratch: Scratch, folder: str | None, basis: Handle, names: Handle) -> None:
-        self._scratch, self._folder = scratch, folder
-        self._basis: Basis = basis.get()
-        self._names, self._total = names.get(), Sums(([], 0, 0, 0, 0.0))
+def require_room_for_columns(columns: int, rank: int, besides: int = 0) -> None:
+    """For their table, which is in memory twice while it is sorted, and that many other bytes."""
+    require_memory(
+        2 * 4 * columns * rank + besides,
+        f"the {rank:,} numbers of each of {columns:,} columns",
+        "Write them to a folder as they come, with `pca(output=...)` or `beam-sketch project`.",
+    )
 
-    def add(self, piece: Partition | PanelGroup) -> None:
-        """A group is normalised already."""
+
+@dataclass(frozen=True)
+class _Projector:
+    """Stores the vectors of a piece, in parts of bounded size.
+
+    Attributes:
+        stride: more than any piece's `first`, so that no two parts get one number.
+    """
+
+    scratch: Scratch
+    folder: str | None
+    basis: Basis
+    names: pa.Array | None
+    stride: int
+
+    def __call__(self, piece: Partition | PanelGroup) -> Sums:
+        """The fields of `Projected`. A group is normalised already."""
+        total, labels = Sums(([], 0, 0, 0, 0.0)), piece.columns()
         is_raw = isinstance(piece, Partition)
-        keys, vectors, cells, lacking = [], [], 0, 0
-        for panel in panels_of(piece, self._basis.normalized) if is_raw else piece.panels():  # type: ignore[arg-type, union-attr]
-            projected, unknown = self._basis.project(panel)
-            keys.append(panel.columns)
-            vectors.append(projected)
-            cells, lacking = cells + len(panel), lacking + unknown
-        if not keys:
-            return
-        ids, stacked = piece.columns().ids(np.concatenate(keys)), np.concatenate(vectors)
-        table = vector_table("col", ids, stacked, self._names)
-        if self._folder is None:
-            parts: Sequence[Any] = self._scratch.put([table])
-        else:
-            parts = [model_folder.stage_vectors(self._folder, "columns", piece.first, table)]
-        squares = np.einsum("ij,ij->j", stacked, stacked)
-        self._total += (list(parts), len(table), cells, lacking, squares)
+        panels = panels_of(piece, self.basis.normalized) if is_raw else piece.panels()  # type: ignore[arg-type, union-attr]
+        for index, batch in enumerate(_batches(panels, self.basis.vectors.shape[1])):
+            projected, lacking = zip(*map(self.basis.project, batch), strict=True)
+            vectors = np.concatenate(projected) if len(batch) > 1 else projected[0]
+            squares = np.einsum("ij,ij->j", vectors, vectors)
+            ids = labels.ids(np.concatenate([panel.columns for panel in batch]))
+            table = vector_table("col", ids, vectors, self.names)
+            part = self._store(table, piece.first + index * self.stride)
+            total += [part], len(table), sum(map(len, batch)), sum(lacking), squares
+        return total
 
-    def total(self) -> Sums:
-        return self._total
+    def _store(self, table: pa.Table, number: int) -> Any:
+        if self.folder is None:
+            return self.scratch.put([table])[0]
+        return model_folder.stage_vectors(self.folder, "columns", number, table)
+
+
+def _batches(panels: Iterable[Panel], rank: int) -> Iterator[list[Panel]]:
+    """Cuts large panels and joins small ones, so that each batch's vectors are a part."""
+    batch: list[Panel] = []
+    for panel in panels:
+        for some in column_slices(panel, rank):
+            if batch and rank * sum(len(one.columns) for one in (*batch, some)) > SLICE_NUMBERS:
+                yield batch
+                batch = []
+            batch.append(some)
+    if batch:
+        yield batch
 
 
 def names_of(reading: Reading | None, axis: int) -> pa.Array | None:
@@ -84,13 +114,13 @@ def names_of(reading: Reading | None, axis: int) -> pa.Array | None:
 def project_columns(
     engine: Engine,
     pieces: Sequence[Partition | PanelGroup],
-    basis: Handle,
+    basis: Basis,
     reading: Reading | None,
     to: Destination | None,
 ) -> Projected:
-    (names,) = engine.once(lambda: engine.scratch.put([names_of(reading, 1)]))
-    fold = partial(_Projecting, engine.scratch, to.folder if to else None, basis, names)
-    return Projected(*engine.fold("projecting", pieces, fold))
+    folder, stride = to.folder if to else None, max(piece.first for piece in pieces) + 1
+    projector = _Projector(engine.scratch, folder, basis, names_of(reading, 1), stride)
+    return Projected(*engine.fold("projecting", pieces, partial(Summing, projector)))
 
 
 @dataclass(frozen=True)
@@ -112,10 +142,9 @@ class Projecting:
         summary = total.summary
         if not summary.records or summary.text is None:
             raise empty_matrix_error(summary)
-        self.basis.get().require_ids(summary.text[0])
-        (basis,) = engine.once(
-            lambda: engine.scratch.put([self.basis.get().for_names(names_of(reading, 0))])
-        )
+        basis: Basis = self.basis.get()
+        basis.require_ids(summary.text[0])
+        basis = basis.for_names(names_of(reading, 0))
         done = project_columns(engine, total.partitions(), basis, reading, self.to)
         if done.lacking == done.cells:
             raise no_shared_row_error(done.cells) if done.cells else empty_matrix_error(summary)

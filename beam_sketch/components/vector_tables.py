@@ -15,6 +15,7 @@ from beam_sketch.core.labels import Labels
 _VECTOR = pa.list_(pa.field("element", pa.float32()))
 # A list array counts its numbers in 32 bits.
 _CHUNK_NUMBERS = 1 << 28
+_SORTED_AT_ONCE = 32
 
 
 def is_textual(ids: pa.Array | pa.ChunkedArray) -> bool:
@@ -47,7 +48,7 @@ def with_names(table: pa.Table, names: Any) -> pa.Table:
 def _lists(vectors: NDArray) -> pa.ChunkedArray:
     with np.errstate(over="ignore"):
         single = np.ascontiguousarray(vectors, np.float32)
-    if not np.isfinite(single).all():
+    if not np.isfinite([single.min(initial=0), single.max(initial=0)]).all():
         raise DataError("a vector is too long for float32. Divide all values by a constant.")
     width, chunks = single.shape[1], []
     for chunk in np.array_split(single, single.size // _CHUNK_NUMBERS + 1):
@@ -59,7 +60,10 @@ def _lists(vectors: NDArray) -> pa.ChunkedArray:
 def vector_table(
     axis: str, ids: pa.Array, vectors: NDArray, names: pa.Array | None, **more: NDArray
 ) -> pa.Table:
-    """Sorted by id. `names` are those of every integer id from 0."""
+    """Sorted by id. `names` are those of every integer id from 0.
+
+    The table takes over `vectors`, and sorts them in place: they may fill half the memory.
+    """
     order = id_order(ids)
     if is_textual(ids):
         columns = {axis: Labels(ids, order).to_arrow()}
@@ -67,7 +71,11 @@ def vector_table(
         numbers = to_numpy(ids)[order]
         columns = {axis: from_numpy(numbers)}
         columns |= {} if names is None else {"name": names_at(names, numbers)}
-    columns["vector"] = _lists(vectors[order])
+    if (np.diff(order) < 0).any():
+        for at in range(0, vectors.shape[1], _SORTED_AT_ONCE):
+            strip = vectors[:, at : at + _SORTED_AT_ONCE]
+            strip[:] = strip[order]
+    columns["vector"] = _lists(vectors)
     columns |= {name: from_numpy(values[order]) for name, values in more.items()}
     return pa.Table.from_arrays(list(columns.values()), list(columns))
 

@@ -8,12 +8,15 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 Dense = NDArray[np.float64]
+# Of float32 or float64, as the solver was asked.
+Vectors = NDArray[Any]
 
 # An eigenvalue below this share of the largest is rounding.
 NULL = 1e-13
@@ -22,8 +25,11 @@ _SPARE_VECTORS = 7
 _LANES = 8
 # Up to this side, one step takes the whole space.
 _WHOLE_SIDE = 128
-_BASIS_BYTES = 200 << 20
-_ROUNDING = 1e-14
+# A basis is larger than it has to be only while it stays within this many numbers.
+_BASIS_NUMBERS = 25_000_000
+# Blocks of float64 that a step holds besides the basis.
+_STEP_BLOCKS = 5
+_RESTART_COLUMNS = 4096
 # Of eigenvalues, so a quarter of the 1% that is promised for singular values.
 _VALUE_TOLERANCE = 5e-3
 _MAX_STEPS = 2000
@@ -31,16 +37,30 @@ _MAX_STEPS = 2000
 _BLUR = 0.02
 
 
-def block_width(side: int, count: int) -> int:
+def full_width(side: int, count: int) -> int:
+    """Of a block that takes the fewest steps, and finds every copy of a repeated eigenvalue."""
     width = -(-(count + _SPARE_VECTORS) // _LANES) * _LANES
     return side if side <= _WHOLE_SIDE else min(width, side)
 
 
-def basis_room(side: int, count: int) -> int:
+def _basis_room(side: int, count: int, width: int) -> int:
     """How many vectors are kept before a restart."""
-    width = block_width(side, count)
-    room = min(max(6 * width, min(12 * width, 384), 160), _BASIS_BYTES // (8 * side))
-    return min(max(room, 4 * width), side)
+    ample = min(max(6 * width, min(12 * width, 384), 160), _BASIS_NUMBERS // side)
+    return min(max(ample, 3 * count + 32, count + 3 * width), side)
+
+
+def solver_bytes(side: int, count: int, width: int, dtype: DTypeLike = np.float64) -> int:
+    """The most that a `Lanczos` takes, with its result."""
+    room, size = _basis_room(side, count, width), np.dtype(dtype).itemsize
+    return side * (size * (room + count) + 8 * _STEP_BLOCKS * width) + 8 * 6 * room**2
+
+
+class _Ritz(NamedTuple):
+    """M (basisᵀ rotation) = (basisᵀ rotation) values + nextᵀ leak, with the largest first."""
+
+    values: Dense
+    rotation: Dense
+    leak: Dense
 
 
 class Lanczos:
@@ -50,93 +70,162 @@ class Lanczos:
 
     Args:
         start: columns near the eigenvectors.
+        width: of a block. One below `full_width` takes more steps, but fewer vectors in all. See
+            `may_lack_copies`.
+        dtype: of the basis and the blocks.
     """
 
-    def __init__(self, side: int, count: int, start: Dense | None = None, seed: int = 0) -> None:
-        self._side, self._count, self._room = side, min(count, side), basis_room(side, count)
-        self._basis = np.empty((0, side))
+    def __init__(
+        self,
+        side: int,
+        count: int,
+        start: Vectors | None = None,
+        seed: int = 0,
+        *,
+        width: int | None = None,
+        dtype: DTypeLike = np.float64,
+    ) -> None:
+        self._side, self._count = side, min(count, side)
+        self._width = width or full_width(side, count)
+        self._room = _basis_room(side, count, self._width)
+        self.steps = 0
+        self._basis = np.empty((0, side), dtype)
         self._projected = np.empty((0, 0))
+        # The next product is orthogonal to the vectors of the basis before this one.
+        self._coupled = 0
         self._history: list[tuple[float, float]] = []
-        first = np.random.default_rng(seed).standard_normal((block_width(side, count), side))
+        self._last_seen = np.empty((0, 0))
+        first = np.random.default_rng(seed).standard_normal((self._width, side))
         if start is not None:
             given = start.T[: len(first)]
             first[: len(given)] = given + first[: len(given)] * (_BLUR / math.sqrt(side))
-        self._next = np.linalg.qr(first.T)[0].T
+        self._next = np.linalg.qr(first.T)[0].T.astype(dtype, order="C")
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_basis": self._basis[: len(self._projected)]}
+        return {**vars(self), "_basis": self._basis[: self.size]}
 
     @property
-    def steps(self) -> int:
-        return len(self._history)
+    def size(self) -> int:
+        """The number of vectors in the basis."""
+        return len(self._projected)
 
     @property
-    def block(self) -> Dense:
+    def block(self) -> Vectors:
         return np.ascontiguousarray(self._next.T)
 
     @property
     def values(self) -> Dense:
         """Largest first. Each is at most the true one."""
-        return np.maximum(self._values[: self._count], 0)
+        return np.maximum(self._ritz.values[: self._count], 0)
 
     @property
-    def vectors(self) -> Dense:
-        return self._basis[: len(self._values)].T @ self._rotation[:, : self._count]
+    def vectors(self) -> Vectors:
+        return self._combined(self._ritz.rotation[:, : self._count])
 
     @property
     def residuals(self) -> Dense:
         """‖M x − λ x‖ for each pair."""
-        return np.linalg.norm(self._leak[:, : self._count], axis=0)
+        return np.linalg.norm(self._ritz.leak[:, : self._count], axis=0)
 
     @property
     def is_exhausted(self) -> bool:
         """Whether the products hold nothing new, so that the pairs are exact."""
         return not len(self._next)
 
-    def absorb(self, product: Dense) -> None:
+    @cached_property
+    def _ritz(self) -> _Ritz:
+        """Found only when asked for: with narrow blocks it costs as much as a step."""
+        values, rotation = np.linalg.eigh(self._projected, UPLO="L")
+        values, rotation = values[::-1], np.ascontiguousarray(rotation[:, ::-1])
+        return _Ritz(values, rotation, self._coupling @ rotation[-self._coupling.shape[1] :])
+
+    def absorb(self, product: Vectors) -> None:
         if self.steps == _MAX_STEPS:
             raise ArithmeticError(f"the singular values did not converge in {_MAX_STEPS} steps")
-        old = self._make_room()
-        size = old + len(self._next)
+        self.steps += 1
+        self._make_room()
+        vars(self).pop("_ritz", None)
+        old, size, dtype = self.size, self.size + len(self._next), self._basis.dtype
         self._basis[old:size] = self._next
-        basis = self._basis[:size]
-        overlap = product.T @ basis.T
+        near, images = self._basis[self._coupled : size], product.T.astype(dtype, copy=False)
+        overlap = images @ near.T
         self._projected = np.pad(self._projected, (0, size - old))
-        self._projected[old:] = overlap
-        values, rotation = np.linalg.eigh(self._projected, UPLO="L")
-        self._values, self._rotation = values[::-1], rotation[:, ::-1]
-        self._history.append((self.values[0], self.values.sum()))
+        self._projected[old:, self._coupled :] = overlap
+        self._coupled = old
 
-        outside = product.T - overlap @ basis
-        directions = _directions(outside, _ROUNDING * self.values[0])[: self._side - size]
-        self._next = _orthonormal_outside(directions, basis)
-        # M (basisᵀ rotation) = (basisᵀ rotation) values + nextᵀ leak
-        self._leak = self._next @ outside.T @ self._rotation[old:]
+        outside = np.subtract(images, overlap @ near, dtype=np.float64, order="C")
+        rounding = 8 * np.finfo(dtype).eps * self._projected.diagonal().max()
+        directions = _directions(outside, rounding)[: self._side - size]
+        self._next = _orthonormal_outside(directions.astype(dtype, copy=False), self._basis[:size])
+        self._coupling = self._next @ outside.T
 
-    def _make_room(self) -> int:
-        """For the next block. Gives the number of vectors before it."""
-        size = len(self._projected)
+    def _make_room(self) -> None:
+        """For the next block. A full basis restarts from its best Ritz vectors."""
+        size = self.size
         if size + len(self._next) > self._room:
-            kept = self._room // 2
-            self._basis[:kept] = self._rotation[:, :kept].T @ self._basis[:size]
-            self._projected, size = np.diag(self._values[:kept]), kept
+            kept = max(self._count + (self._room - self._count) // 4, self._room // 2)
+            values, rotation, _ = self._ritz
+            best = np.ascontiguousarray(rotation[:, :kept].T)
+            unseen = size + len(self._next) - len(self._last_seen)
+            seen = np.pad(self._last_seen, ((0, unseen), (0, 0)))
+            self._last_seen = np.vstack([best @ seen[:size], seen[size:]])
+            best = best.astype(self._basis.dtype)
+            for at in range(0, self._side, _RESTART_COLUMNS):
+                part = self._basis[:, at : at + _RESTART_COLUMNS]
+                part[:kept] = best @ part[:size]
+            self._projected, self._coupled = np.diag(values[:kept]), 0
         if len(self._basis) < self._room:
-            self._basis, known = np.empty((self._room, self._side)), self._basis
-            self._basis[:size] = known[:size]
-        return size
+            known, self._basis = self._basis, np.empty((self._room, self._side), self._basis.dtype)
+            self._basis[: self.size] = known[: self.size]
 
-    def extrapolated(self, null: float) -> tuple[Dense, Dense]:
-        """The pairs above `null` of Nyström's W (KᵀW)⁺ Wᵀ, for the basis K and W = M K.
+    def _combined(self, weights: Dense) -> Vectors:
+        """A vector for each column of weights, which are of the basis and then the next block."""
+        weights = weights.astype(self._basis.dtype, copy=False)
+        vectors = self._basis[: self.size].T @ weights[: self.size]
+        if len(weights) > self.size:
+            vectors += self._next.T @ weights[self.size :]
+        return vectors
 
-        They take in the last product, and so are nearly a step ahead of `vectors`.
+    def _nystrom(self, null: float) -> tuple[Dense, Dense]:
+        """Weights for the eigenvectors of W (KᵀW)⁺ Wᵀ, and for vectors that M takes to them.
+
+        K is the basis and W = M K. Eigenvalues up to `null` are left out.
         """
-        real = self._values > null
-        root = np.sqrt(self._values[real])
-        factor = np.vstack([self._rotation[:, real] * root, self._leak[:, real] / root])
-        turn, singular, _ = np.linalg.svd(factor, full_matrices=False)
-        turn, size = turn[:, : self._count], len(self._values)
-        vectors = self._basis[:size].T @ turn[:size] + self._next.T @ turn[size:]
-        return singular[: self._count] ** 2, vectors
+        values, rotation, leak = self._ritz
+        real = values > null
+        root = np.sqrt(values[real])
+        before, beyond = rotation[:, real] / root, leak[:, real] / root
+        squares, turn = np.linalg.eigh(np.diag(values[real]) + beyond.T @ beyond)
+        squares, turn = squares[::-1][: self._count], turn[:, ::-1][:, : self._count]
+        after = np.vstack([before * values[real], beyond]) @ (turn / np.sqrt(squares))
+        return after, before @ turn
+
+    def extrapolated(self, null: float) -> Vectors:
+        """Eigenvectors that take in the last product, which is nearly a step ahead of `vectors`."""
+        return self._combined(self._nystrom(null)[0])
+
+    def preimages(self, null: float) -> Vectors:
+        """For M = BᵀB, a Z such that B Z holds the best eigenvectors of B Bᵀ in the span of B K."""
+        return self._combined(self._nystrom(null)[1])
+
+    def turn(self, null: float) -> float:
+        """The mean squared sine between `extrapolated` now and when this was last called."""
+        before, self._last_seen = self._last_seen, self._nystrom(null)[0]
+        if before.shape[1] != self._last_seen.shape[1] or not before.size:
+            return 1.0
+        cosines = before.T @ self._last_seen[: len(before)]
+        return float(1 - np.square(cosines).sum() / len(cosines))
+
+    def may_lack_copies(self, null: float) -> bool:
+        """Whether a value that counts fills the block's width, which is all that it can show."""
+        if self._width >= self._count or self.size == self._side:
+            return False
+        values, span = self.values, self._width - 1
+        last = values[-1] if len(values) == self._count else 0.0
+        spreads = values[: len(values) - span] - values[span:]
+        windows = np.lib.stride_tricks.sliding_window_view(self.residuals, self._width)
+        blur = 4 * np.median(windows, axis=1) + 10 * null
+        return bool(((spreads <= blur) & (values[span:] - last > blur)).any())
 
     def have_vectors_settled(self, tolerance: float, null: float = 0.0) -> bool:
         """Whether each residual is at most that share of its eigenvalue."""
@@ -144,7 +233,11 @@ class Lanczos:
         return self.is_exhausted or bool((self.residuals <= allowed).all())
 
     def have_values_settled(self) -> bool:
-        """On a flat spectrum the error falls as 1/steps², so it is about steps × the last gain."""
+        """Ask once after every step.
+
+        On a flat spectrum the error falls as 1/steps², so it is about steps × the last gain.
+        """
+        self._history.append((self.values[0], self.values.sum()))
         # A random start holds 1/√side of a direction, which needs time to show.
         if self.is_exhausted or self.steps < max(3, math.log2(self._side) / 2):
             return self.is_exhausted
@@ -172,9 +265,9 @@ def _directions(rows: Dense, least: float) -> Dense:
     return turn[:, strength > least].T @ directions.T
 
 
-def _orthonormal_outside(rows: Dense, basis: Dense) -> Dense:
+def _orthonormal_outside(rows: Vectors, basis: Vectors) -> Vectors:
     """Orthonormal rows, rid of what rounding left of `basis`. Those that were only that go."""
     rows = rows - (rows @ basis.T) @ basis
-    squares, turn = np.linalg.eigh(rows @ rows.T)
+    squares, turn = np.linalg.eigh((rows @ rows.T).astype(np.float64))
     real = squares > 0.25
-    return (turn[:, real] / np.sqrt(squares[real])).T @ rows
+    return (turn[:, real] / np.sqrt(squares[real])).T.astype(rows.dtype) @ rows

@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 
 import beam_sketch as bs
 from beam_sketch.components import covariance
-from beam_sketch.components import options as fit_options
+from beam_sketch.core import memory
 from beam_sketch.passes.columns import partitioning
 from tests.components import exact
 from tests.support import SHARED, as_table, needs_shared
@@ -25,7 +25,6 @@ def any_size(request, monkeypatch):
         monkeypatch.setattr(partitioning, "PANEL_RECORDS", 3000)
         monkeypatch.setattr(partitioning, "RUN_RECORDS", 5000)
         monkeypatch.setattr(covariance, "SMALL_CELLS", 0)
-        monkeypatch.setattr(covariance, "_SINGLE_CELLS", 0)
 
 
 def check(model, dense, rank, center=True):
@@ -168,7 +167,7 @@ def test_bad_input(entries, options, message):
 
 
 def test_vectors_that_cannot_fit_are_refused_before_any_krylov_pass(monkeypatch):
-    monkeypatch.setattr(fit_options, "memory_limit", lambda: 10_000)
+    monkeypatch.setattr(memory, "memory_limit", lambda: 10_000)
     monkeypatch.setattr(covariance.Iterating, "next_pass", lambda _: pytest.fail("a pass began"))
     with pytest.raises(bs.DataError, match=r"do not fit in memory.*Lower --rank"):
         bs.pca(A)

@@ -35,7 +35,7 @@ def any_panels(request, monkeypatch):
     if request.param == "many panels":
         monkeypatch.setattr(partitioning, "PANEL_RECORDS", 7000)
         monkeypatch.setattr(partitioning, "RUN_RECORDS", 9000)
-        monkeypatch.setattr(krylov, "_BASIS_BYTES", 0)  # restarts as often as it can
+        monkeypatch.setattr(krylov, "_BASIS_NUMBERS", 0)  # restarts as often as it can
 
 
 @pytest.mark.parametrize("name", MATRICES)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -11,6 +12,9 @@ from beam_sketch.core.kernels import kernel
 from beam_sketch.passes.columns.panels import Panel
 
 _CACHE_LINE = 64
+STRIP_WIDTH = 32
+# The most numbers that the vectors of a slice of columns hold.
+SLICE_NUMBERS = 1 << 21
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
@@ -26,12 +30,36 @@ def aligned(vectors: NDArray, dtype: DTypeLike) -> NDArray:
     return copy
 
 
+def strips(vectors: NDArray) -> list[NDArray]:
+    """The vectors a few at a time, so that their product with a panel stays small."""
+    starts = range(0, vectors.shape[1], STRIP_WIDTH)
+    return [aligned(vectors[:, at : at + STRIP_WIDTH], vectors.dtype) for at in starts]
+
+
+def column_slices(panel: Panel, width: int) -> Iterator[Panel]:
+    """Panels of every nth column, so few that a vector of `width` for each takes bounded memory.
+
+    All have the rows of the whole, though some of those have no cell.
+    """
+    step = min(-(-len(panel.columns) * width // SLICE_NUMBERS), len(panel.columns))
+    if step <= 1:
+        yield panel
+        return
+    col, numbers = np.divmod(panel.col, np.uint32(step))
+    for number in range(step):
+        cells = np.flatnonzero(numbers == number)
+        starts, columns = np.searchsorted(cells, panel.starts), panel.columns[number::step].copy()
+        yield Panel(panel.rows, columns, starts, col[cells], panel.value[cells])
+
+
 @kernel(fastmath=True)
 def _to_columns(
     places: NDArray, starts: NDArray, col: NDArray, value: NDArray, x: NDArray, y: NDArray
 ) -> None:
     for row in range(len(places)):
         place = np.uint64(places[row])
+        if place >= np.uint64(len(x)):
+            continue
         for at in range(np.uint64(starts[row]), np.uint64(starts[row + 1])):
             j, a = col[at], value[at]
             for lane in range(y.shape[1]):
@@ -57,10 +85,15 @@ def _to_rows(
                 w[place, lane] += a * y[j, lane]
 
 
-def to_columns(panel: Panel, places: NDArray[np.intp], x: NDArray) -> NDArray:
-    """Aᵀ X, in the precision of X. `places` says where each row of the panel is in X."""
-    y = aligned_zeros((len(panel.columns), x.shape[1]), x.dtype)
-    _to_columns(places, panel.starts, panel.col, panel.value.astype(x.dtype, copy=False), x, y)
+def to_columns(
+    panel: Panel, places: NDArray[np.intp], x: NDArray, dtype: DTypeLike | None = None
+) -> NDArray:
+    """Aᵀ X, summed in `dtype` or else in the precision of X.
+
+    `places` says where each row of the panel is in X. One that lies past its end adds nothing.
+    """
+    y = aligned_zeros((len(panel.columns), x.shape[1]), dtype or x.dtype)
+    _to_columns(places, panel.starts, panel.col, panel.value.astype(y.dtype, copy=False), x, y)
     return y
 
 

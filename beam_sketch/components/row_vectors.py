@@ -1,0 +1,128 @@
+"""The rows' vectors, U. For a tall matrix they come from iterating on its transpose."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.components.covariance import Convergence, Covariance, Iterating
+from beam_sketch.components.options import FitOptions
+from beam_sketch.core.blocks import Block
+from beam_sketch.files.scratch import Handle, Held, Scratch
+from beam_sketch.passes.columns.panels import PanelGroup
+from beam_sketch.passes.columns.partitioning import Partitioner
+from beam_sketch.passes.columns.products import aligned_zeros, column_slices, to_columns
+from beam_sketch.passes.columns.whole_columns import WholeColumns, whole_columns
+from beam_sketch.passes.folds import Engine, Summing, Sums, add_up
+from beam_sketch.passes.krylov import Dense, Vectors
+
+# Iterating on one more row, for one component, costs about as much as regrouping this many cells.
+_CELLS_A_NUMBER = 8
+# Beyond this many numbers in the rows' vectors, memory decides.
+_MANY_NUMBERS = 1 << 25
+# Loadings this near to each other count as equally large.
+_TIE = 1 - 1e-5
+_CHUNK_ROWS = 2048
+
+
+@dataclass(frozen=True)
+class Components:
+    """Each of `parts` holds the keys of some rows and their vectors, which are not yet signed."""
+
+    parts: Sequence[Handle]
+    rank: int
+    convergence: Convergence
+
+    def vectors(self, keys: NDArray[np.int64]) -> NDArray[np.float32]:
+        """U, with a line for each of these sorted keys. It is never in memory twice."""
+        u = aligned_zeros((len(keys), self.rank), np.float32)
+        for part in self.parts:
+            some_keys, some_vectors = part.get()
+            u[np.searchsorted(keys, some_keys)] = some_vectors
+        chunks = [u[at : at + _CHUNK_ROWS] for at in range(0, len(u), _CHUNK_ROWS)]
+        _orthonormalize(chunks)
+        u *= _signs(chunks)
+        return u
+
+
+def find_components(
+    engine: Engine, matrix: WholeColumns, mean: Dense, options: FitOptions, sketch: Handle | None
+) -> Components:
+    """`sketch` holds the entries to start from."""
+    covariance = Covariance(matrix.groups, matrix.rows.keys, mean)
+    if _is_tall(matrix, options.rank):
+        transposing = partial(_Transposing, engine.scratch)
+        partitioned, keys = engine.fold("transposing", matrix.groups, transposing)
+        groups = whole_columns(engine, partitioned, None).groups
+        covariance = Covariance(groups, np.sort(np.concatenate(keys)), mean, is_transposed=True)
+
+    def start() -> Iterating:
+        entries: Block | None = None if sketch is None else sketch.get()
+        return Iterating(matrix, covariance, options, entries)
+
+    found, convergence = engine.loop(start)
+    rank, parts = found.shape[1], [Held((covariance.keys, found))]
+    if covariance.is_transposed and rank:
+        of_group = partial(_times, engine.scratch, covariance.keys, covariance.centred(found))
+        (parts,) = engine.fold("projecting rows", covariance.groups, partial(Summing, of_group))
+    return Components(parts, rank, convergence)
+
+
+def _is_tall(matrix: WholeColumns, rank: int) -> bool:
+    """Whether it pays to group the cells again, by row."""
+    rows, cells = len(matrix.rows.keys), sum(map(len, matrix.groups))
+    saved = (rows - matrix.columns) * min(rank, matrix.columns)
+    return rows >= 2 * matrix.columns and saved > min(cells / _CELLS_A_NUMBER, _MANY_NUMBERS)
+
+
+class _Transposing:
+    """The fold that partitions the cells by row, and lists the keys of all columns."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self._partitioner = Partitioner(scratch)
+        self._keys: list[NDArray[np.int64]] = []
+
+    def add(self, group: PanelGroup) -> None:
+        for panel in group.panels():
+            self._partitioner.add(panel.block().transposed())
+            self._keys.append(panel.columns.copy())
+
+    def total(self) -> Sums:
+        return Sums((self._partitioner.total(), self._keys))
+
+
+def _times(
+    scratch: Scratch, keys: NDArray[np.int64], z: Vectors, group: PanelGroup
+) -> tuple[list[Handle]]:
+    """Puts A Z in scratch, for the rows of A that these panels of Aᵀ hold."""
+    parts: list[Handle] = []
+    for panel in group.panels():
+        places = np.searchsorted(keys, panel.rows)
+        for some in column_slices(panel, z.shape[1]):
+            vectors = to_columns(some, places, z).astype(np.float32, copy=False)
+            parts += scratch.put([(some.columns, vectors)])
+    return (parts,)
+
+
+def _orthonormalize(chunks: Sequence[NDArray[np.float32]]) -> None:
+    """Takes out what rounding left of each component in the later ones, by Cholesky QR."""
+    doubles = (chunk.astype(np.float64) for chunk in chunks)
+    gram = add_up(chunk.T @ chunk for chunk in doubles)
+    change = (np.linalg.inv(np.linalg.cholesky(gram)).T - np.eye(len(gram))).astype(np.float32)
+    for chunk in chunks:
+        chunk += chunk @ change
+
+
+def _signs(chunks: Sequence[NDArray[np.float32]]) -> NDArray[np.float32]:
+    """Those that make each component's largest loading positive; of several, the first."""
+    largest = np.array([np.abs(chunk).max(axis=0) for chunk in chunks])
+    least = _TIE * largest.max(axis=0)
+    signs = np.empty(len(least), np.float32)
+    for component, number in enumerate((largest >= least).argmax(axis=0)):
+        loadings = chunks[number][:, component]
+        signs[component] = np.sign(loadings[(np.abs(loadings) >= least[component]).argmax()])
+    return signs
