@@ -1,6 +1,6 @@
-"""The tables of docs/accuracy.md on `--error`, `--compact` and `merge`.
+"""The tables of docs/accuracy.md on the estimated error, `--error`, `--compact` and `merge`.
 
-python -m benchmarks.merging [error] [compact] [merge] [--seeds N]
+python -m benchmarks.merging [estimate] [error] [compact] [merge] [--seeds N]
 """
 
 import argparse
@@ -27,9 +27,23 @@ def norm(matrix: Any) -> float:
     return float(svds(matrix, 1, v0=start, tol=1e-2, return_singular_vectors=False)[0])
 
 
+def _even_matrices() -> dict[str, Any]:
+    """Squarish, with entries of about one size: the hardest case for an estimate of the error."""
+    rng, shape = np.random.default_rng(0), (1000, 1200)
+    return {
+        "0/1": (rng.random(shape) < 0.2) * 1.0,
+        "ratings": rng.integers(1, 6, shape) * (rng.random(shape) < 0.1) * 1.0,
+        "±1": rng.choice([-1.0, 1.0], (500, 600)),
+        "20 blocks": np.kron(np.eye(20), np.ones((50, 60))),
+    }
+
+
+EVEN = _even_matrices()
+
+
 class Truth:
     def __init__(self, name: str) -> None:
-        self.matrix = datasets.load(name)
+        self.matrix = sparse.csr_array(EVEN[name]) if name in EVEN else datasets.load(name)
         self._norm = norm(self.matrix)
 
     def error(self, sketch: bs.Sketch) -> float:
@@ -43,7 +57,7 @@ def span(figures: Iterable[float]) -> str:
 
 def error_table(seeds: range) -> None:
     rows = []
-    for name in datasets.NAMES:
+    for name in (*datasets.NAMES, *EVEN):
         truth, cells = Truth(name), []
         for error in ERRORS:
             sketches = [bs.sketch(truth.matrix, error=error, seed=seed) for seed in seeds]
@@ -51,6 +65,20 @@ def error_table(seeds: range) -> None:
             cells.append(f"{span(truth.error(one) / error for one in sketches)} ({kept:.1%})")
         rows.append([name, *cells])
     print_table(["matrix", *(f"E = {error}" for error in ERRORS)], rows)
+
+
+def estimate_table(seeds: range) -> None:
+    shares, rows = ("1%", "5%", "20%", "60%"), []
+    for name in (*datasets.NAMES, *EVEN):
+        truth, cells = Truth(name), []
+        for share in shares:
+            sketches = [bs.sketch(truth.matrix, share, method="balanced", seed=n) for n in seeds]
+            errors = [truth.error(one) for one in sketches]
+            pairs = zip(sketches, errors, strict=True)
+            ratios = [one.estimated_error / error for one, error in pairs if one.estimated_error]
+            cells.append(f"{span(ratios) if ratios else 'none'} ({np.median(errors):.2g})")
+        rows.append([name, *cells])
+    print_table(["matrix", *shares], rows)
 
 
 def bits(sketches: Sequence[bs.Sketch]) -> str:
@@ -124,7 +152,12 @@ def merge_table(seeds: range) -> None:
 
 
 if __name__ == "__main__":
-    tables = {"error": error_table, "compact": compact_table, "merge": merge_table}
+    tables = {
+        "estimate": estimate_table,
+        "error": error_table,
+        "compact": compact_table,
+        "merge": merge_table,
+    }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", default=list(tables))
     parser.add_argument("--seeds", type=int, default=5)

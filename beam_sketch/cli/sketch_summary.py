@@ -11,18 +11,19 @@ from beam_sketch.store.sketch_folder import read_parts
 
 # Past this, reading the sketch back would keep the launcher of a cluster's job for minutes.
 _MOST_ESTIMATED = 100_000_000
+_TOO_THIN = "it has too few entries to show the norm of the matrix"
 
 
 def describe_error(error: float | None, info: dict[str, Any]) -> str:
     if error is not None:
         return f"{error:.3g} of the spectral norm (an estimate, not a bound)"
-    return f"none: {why_no_estimate(info) or 'too few entries'}"
+    return f"none: {why_no_estimate(info) or _TOO_THIN}"
 
 
 def _noise_advice(error: float | None, info: dict[str, Any]) -> str | None:
     if why_no_estimate(info) or "target_error" in info or (error is not None and error < 1):
         return None
-    found = "too few entries to show the matrix" if error is None else "a zero matrix scores 1"
+    found = _TOO_THIN if error is None else "a zero matrix scores 1"
     mend = "or sketch the inputs with more" if "merged" in info else "or ask for --error 0.3"
     return f"the sketch is mostly noise: {found}. Raise --samples, {mend}."
 

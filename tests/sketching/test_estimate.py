@@ -12,6 +12,19 @@ def counts(rows, columns):
     return rng.poisson(topics).astype(float)
 
 
+def even_matrices():
+    rng, shape = np.random.default_rng(0), (240, 300)
+    return {
+        "zeros and ones": (rng.random(shape) < 0.3) * 1.0,
+        "ratings": rng.integers(1, 6, shape) * (rng.random(shape) < 0.2) * 1.0,
+        "signs": rng.choice([-1.0, 1.0], shape),
+        "blocks": np.kron(np.eye(6), np.ones((40, 50))),
+    }
+
+
+EVEN = even_matrices()
+
+
 def true_error(dense, matrix):
     return np.linalg.norm(dense - matrix.toarray(), 2) / np.linalg.norm(dense, 2)
 
@@ -21,7 +34,18 @@ def true_error(dense, matrix):
 def test_the_estimate_is_near_the_true_error(method, shape):
     dense = counts(*shape)
     sketch = bs.sketch(dense, "20%" if method != "l1" else 8000, method=method, seed=0)
-    assert 0.75 < sketch.estimated_error / true_error(dense, sketch.to_scipy()) < 1.33
+    assert 0.85 < sketch.estimated_error / true_error(dense, sketch.to_scipy()) < 1.2
+
+
+@pytest.mark.parametrize("name", EVEN)
+def test_even_squarish_matrices_are_not_underestimated(name):
+    sketch = bs.sketch(EVEN[name], "60%", method="balanced", seed=0)
+    assert 0.93 < sketch.estimated_error / true_error(EVEN[name], sketch.to_scipy()) < 1.12
+
+
+@pytest.mark.parametrize("share", ["1%", "5%", "15%"])
+def test_a_sample_that_hides_the_norm_gives_no_number(share):
+    assert bs.sketch(EVEN["signs"], share, method="balanced", seed=0).estimated_error is None
 
 
 @pytest.mark.parametrize("options", [{"method": "top"}, {"method": "l2-trim"}, {"samples": 1}])

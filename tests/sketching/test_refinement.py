@@ -10,7 +10,7 @@ from beam_sketch.passes import scratch_list
 from beam_sketch.sketching import plan
 from beam_sketch.sketching.derived import sampled_entries
 from tests.api.test_merge import assert_mean, days, dense
-from tests.sketching.test_estimate import counts, true_error
+from tests.sketching.test_estimate import EVEN, counts, true_error
 from tests.support import as_table, entries_of, random_matrix
 
 COUNTS = counts(120, 500)
@@ -23,6 +23,13 @@ def test_the_true_error_is_near_the_one_asked_for(error, cap):
     assert 0.75 < true_error(COUNTS, sketch.to_scipy()) / error < 1.1
     assert sketch.estimated_error <= 1.02 * error
     assert (sketch.info["method"], sketch.info["samples"]) == ("balanced", sketch.info["entries"])
+
+
+@pytest.mark.parametrize("error", [0.1, 0.3, 0.6])
+@pytest.mark.parametrize("name", EVEN)
+def test_even_squarish_matrices_do_not_overshoot(name, error):
+    sketch = bs.sketch(EVEN[name], error=error, seed=0)
+    assert 0.8 < true_error(EVEN[name], sketch.to_scipy()) / error < 1.05
 
 
 def test_a_merge_is_cut_to_an_error_against_the_originals():

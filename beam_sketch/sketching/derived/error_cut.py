@@ -2,9 +2,9 @@
 
 An entry has a weight w, as by `balanced`, and the priority w/u. At the threshold t it stays if its
 priority is above t, which has the chance min(1, w/t). So samples nest, and as t rises the sketch is
-a martingale. A rise is chosen without a look at which entries it drops: it must keep the estimate
-within the target even if it drops none. The last threshold is then a stopping time, and the sketch
-stays exactly unbiased, which the least size that a bisection finds would not.
+a martingale. A rise is chosen without a look at which entries it drops, and is never taken back.
+The last threshold is then a stopping time, and the sketch stays exactly unbiased, which the least
+size that a bisection finds would not.
 """
 
 from __future__ import annotations
@@ -19,16 +19,18 @@ from beam_sketch.core.blocks import Block
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.passes.scratch_list import ScratchList
-from beam_sketch.sketching.derived.estimate import Estimate
+from beam_sketch.sketching.derived.estimate import Estimate, exact_shares
 from beam_sketch.sketching.derived.sampled_entries import EntryChunk, SampledEntries
 from beam_sketch.sketching.derived.thinning import thinned, uniforms
 
 Singles = NDArray[np.float32]
 
-# The estimate can be a tenth below the truth, and as much above.
-_MARGIN = 0.95
+# The estimate can be a few percent below the truth.
+_MARGIN = 0.94
+# The search ends when the squared noise has this share of its limit.
+_NEAR_ENOUGH = 0.95
 # Thresholds and weights lie on grids, so that the order of a sum cannot move them.
-_LEVELS_TO_A_DOUBLING = 64
+_LEVELS_TO_A_DOUBLING = 4096
 _LONGEST_RISE = 8 * _LEVELS_TO_A_DOUBLING
 _LEAST_SIZE = 2.0**-60
 
@@ -83,15 +85,15 @@ class ErrorCut:
         self._keys = entries.keys(0), entries.keys(1)
         self._factors = self._balanced_factors()
         estimate = Estimate(entries)
-        noise, signal = estimate.squared_noise, estimate.squared_norm()
+        noise, signal = estimate.squared_noise(), estimate.squared_norm()
         self.uncut_error = math.sqrt(noise / signal) if signal else None if noise else 0.0
         self._weighed = ScratchList(map(self._weigh, entries.chunks))
-        self._level = self._search((_MARGIN * error) ** 2 * signal)
-        self.entries = self._noise(self._level, self._level)[1]
+        self._level = self._search(noise, (_MARGIN * error) ** 2 * signal)
+        self.entries = self._variance_sums(self._level, self._level)[1]
         del self._weighed
 
     def _sizes(self, chunk: EntryChunk) -> NDArray[np.float64]:
-        size = np.maximum(np.abs(chunk.value), chunk.deviation) * self._entries.scale
+        size = np.maximum(np.abs(chunk.value), np.abs(chunk.deviation)) * self._entries.scale
         return np.maximum(size, _LEAST_SIZE)
 
     def _balanced_factors(self) -> list[NDArray[np.float64]]:
@@ -114,8 +116,8 @@ class ErrorCut:
         scaled = (value * scale, deviation * scale, weight, weight / u)
         return _Weighed(row, col, *(column.astype(np.float32) for column in scaled))
 
-    def _noise(self, kept_at: int, valued_at: int) -> tuple[float, int]:
-        """The squared noise and the number of the entries above one level, rescaled for another."""
+    def _variance_sums(self, kept_at: int, valued_at: int) -> tuple[float, int]:
+        """Those of the entries above one level, rescaled for another, and their number."""
         sums, thresholds = self._entries.zeros(), (_threshold(kept_at), _threshold(valued_at))
         kept = sum(_add_thinned_variances(*chunk, *thresholds, *sums) for chunk in self._weighed)
         return float(sums[0].max() + sums[1].max()), kept
@@ -126,23 +128,58 @@ class ErrorCut:
         least = min((float(some.min()) for some in weights if len(some)), default=None)
         return None if least is None else math.floor(_LEVELS_TO_A_DOUBLING * math.log2(least) - 0.5)
 
-    def _search(self, limit: float) -> int:
+    def _squared_noise(self, level: int) -> float:
+        """Of the sketch at a level, with an allowance where nearly all entries stay."""
+        totals = np.zeros(2)
+
+        def noise_of(weighed: _Weighed) -> EntryChunk:
+            row, col, value, deviation, weight, _ = _above(weighed, level)
+            rise = np.maximum(_threshold(level) / weight.astype(np.float64), 1)
+            variance = (np.square(deviation, dtype=np.float64) + value**2 * (rise - 1)) * rise
+            size = np.sqrt(variance)
+            totals[:] += variance.sum(), (variance * exact_shares(value * rise, size)).sum()
+            noise = np.copysign(size, deviation) / self._entries.scale
+            return EntryChunk(row, col, noise, noise)
+
+        chunks = ScratchList(map(noise_of, self._weighed))
+        mean_chance = totals[1] / (totals[0] or 1)
+        # The error is then a few whole entries, whose norm is above that of evenly spread noise.
+        allowance = 1 + max(mean_chance - 0.75, 0)
+        return allowance * Estimate(self._entries, chunks).squared_noise()
+
+    def _search(self, noise: float, limit: float) -> int:
+        """The level at which the squared noise nears its limit, from `noise` before any cut.
+
+        The noise takes many products to find. So the variance sums, which take one pass, lead
+        most of the way each time, and the noise then says how much further they may go.
+        """
         level = self._level_below(0) or 0
         # The loss of one large entry is an error that the variances of the others do not show.
         ceiling = self._level_below(math.sqrt(limit) / 2)
-        noise, held = self._noise(level, level)
+        while noise < _NEAR_ENOUGH * limit:
+            sums = self._variance_sums(level, level)[0]
+            # The noise is at most about 2.5 times the sums, and their ratio drifts as entries go.
+            allowed = max(limit / 2.5, sums * min((limit / noise) ** 0.8, 1.6) if noise else 0)
+            if (higher := self._raised(level, allowed, ceiling)) == level:
+                break
+            level, noise = higher, self._squared_noise(higher)
+        return level
+
+    def _raised(self, level: int, allowed: float, ceiling: int | None) -> int:
+        """Each rise keeps the variance sums within what is allowed, even if it drops nothing."""
+        sums, held = self._variance_sums(level, level)
         kept = held
-        while noise < limit and kept:
-            # Where no entry goes, the noise grows at least as fast as the threshold, or not yet.
-            room = math.log2(limit / noise) / 2 if noise else math.inf
+        while sums < 0.99 * allowed and kept:
+            # Where no entry goes, the sums grow at least as fast as the threshold, or not yet.
+            room = math.log2(allowed / sums) / 2 if sums else math.inf
             rise = int(min(_LEVELS_TO_A_DOUBLING * room, _LONGEST_RISE))
             rise = rise if ceiling is None else min(rise, ceiling - level)
-            while rise and self._noise(level, level + rise)[0] > limit:
+            while rise and self._variance_sums(level, level + rise)[0] > allowed:
                 rise //= 2
             if not rise:
                 break
             level += rise
-            noise, kept = self._noise(level, level)
+            sums, kept = self._variance_sums(level, level)
             if kept < held // 2:
                 self._weighed, held = ScratchList(_above(one, level) for one in self._weighed), kept
         return level

@@ -1,8 +1,11 @@
 """The error of a sketch from the sketch alone, and the shrinking that lowers it.
 
-‖A − B‖₂² is taken as the largest row sum plus the largest column sum of the entries' variances,
-and ‖A‖₂² as the top eigenvalue of B Bᵀ less the row sums on its diagonal, whose mean is A Aᵀ.
-Both are in the units of `SampledEntries.scale`.
+Let N hold each kept entry's deviation with a random sign. It has the variances of A − B, and the
+norm of such a matrix depends on little else, so ‖N‖₂ stands for ‖A − B‖₂.
+
+B Bᵀ less the row sums of the variances has the mean A Aᵀ, but noise lifts its top eigenvalue above
+‖A‖₂². B + N has twice the noise, so the lift is measured there and taken off, as in Cook and
+Stefanski's simulation-extrapolation. All figures are in the units of `SampledEntries.scale`.
 """
 
 from __future__ import annotations
@@ -29,6 +32,8 @@ _GAMMAS = np.linspace(0, 1, 21)
 _MOST_PRODUCTS = 60
 # The residual at which an eigenvalue is taken. Its own error is nearer the square of this.
 _TOLERANCE = 0.01
+# Where more than this share of the top eigenvalue is owed to noise, the rest is not to be trusted.
+_MOST_LIFT = 0.5
 
 
 @kernel
@@ -43,10 +48,17 @@ def _add_variances(
 
 @kernel
 def _add_product(
-    to: NDArray, of: NDArray, value: NDArray, scale: float, vector: NDArray, product: NDArray
+    to: NDArray,
+    of: NDArray,
+    value: NDArray,
+    deviation: NDArray,
+    of_value: float,
+    of_deviation: float,
+    vector: NDArray,
+    product: NDArray,
 ) -> None:
     for at in range(len(to)):
-        product[to[at]] += value[at] * scale * vector[of[at]]
+        product[to[at]] += (value[at] * of_value + deviation[at] * of_deviation) * vector[of[at]]
 
 
 def _dot(first: Floats, second: Floats) -> float:
@@ -72,7 +84,12 @@ def _top_eigenvalue(times: Callable[[Floats], Floats], start: Floats) -> float:
 
 
 class Estimate:
-    """Of the entries, or of `chunks` that stand in their places."""
+    """Of the entries, or of `chunks` that stand in their places.
+
+    Attributes:
+        variance_sums: the largest row sum plus the largest column sum of the variances. It costs
+            one pass, and is between about half and twice ‖A − B‖₂².
+    """
 
     def __init__(self, entries: SampledEntries, chunks: Iterable[EntryChunk] | None = None) -> None:
         self._entries = entries
@@ -80,33 +97,50 @@ class Estimate:
         self._variances = entries.zeros()
         for row, col, _, deviation in self._chunks:
             _add_variances(row, col, deviation, entries.scale, *self._variances)
-        self.squared_noise = float(sum(sums.max() for sums in self._variances))
+        self.variance_sums = float(sum(sums.max() for sums in self._variances))
 
-    def squared_norm(self) -> float:
-        """An estimate of ‖E[B]‖₂², or 0 where B shows nothing of it."""
+    def _top_of_gram(self, of_value: int, of_noise: int, of_variances: int) -> float:
+        """The top eigenvalue of M Mᵀ less a multiple of the variances, for M a sum of B and N."""
         # The shorter side gives the smaller and less noisy Gram matrix.
         side = int(len(self._variances[0]) > len(self._variances[1]))
-        variances, scale = self._variances[side], self._entries.scale
+        diagonal = -of_variances * self._variances[side]
+        scales = of_value * self._entries.scale, of_noise * self._entries.scale
 
         def times(vector: Floats) -> Floats:
-            across, product = np.zeros(len(self._variances[1 - side])), -variances * vector
+            across, product = np.zeros(len(self._variances[1 - side])), diagonal * vector
             for chunk in self._chunks:
-                _add_product(chunk[1 - side], chunk[side], chunk.value, scale, vector, across)
+                _add_product(chunk[1 - side], chunk[side], *chunk[2:], *scales, vector, across)
             for chunk in self._chunks:
-                _add_product(chunk[side], chunk[1 - side], chunk.value, scale, across, product)
+                _add_product(chunk[side], chunk[1 - side], *chunk[2:], *scales, across, product)
             return product
 
         # Mostly positive, as the top vector of counts is.
-        start = mix(self._entries.keys(side) + 1) * 2.0**-64 - 0.25
-        top = _top_eigenvalue(times, start)
-        return top if top > 1e-6 * self.squared_noise else 0.0
+        return _top_eigenvalue(times, mix(self._entries.keys(side) + 1) * 2.0**-64 - 0.25)
+
+    def squared_noise(self) -> float:
+        """An estimate of ‖A − B‖₂²."""
+        if not self.variance_sums:
+            return 0.0
+        # No norm is below that of a row or a column, which Lanczos may be slow to find.
+        return max(self._top_of_gram(0, 1, 0), *(float(sums.max()) for sums in self._variances))
+
+    def lifted_squared_norm(self) -> float:
+        """‖A‖₂² with the lift that noise gives it, or 0 where B shows nothing of it."""
+        top = self._top_of_gram(1, 0, 1)
+        return top if top > 1e-6 * self.variance_sums else 0.0
+
+    def squared_norm(self) -> float:
+        """An estimate of ‖A‖₂², or 0 where B cannot show it."""
+        top = self.lifted_squared_norm()
+        lift = max(self._top_of_gram(1, 1, 2) - top, 0) if top and self.variance_sums else 0
+        return top - lift if lift <= _MOST_LIFT * top else 0.0
 
     def relative_error(self) -> float | None:
-        """An estimate of ‖A − B‖₂ / ‖A‖₂, or None where B shows nothing of ‖A‖₂."""
-        if not self.squared_noise:
+        """An estimate of ‖A − B‖₂ / ‖A‖₂, or None where B cannot show ‖A‖₂."""
+        if not self.variance_sums:
             return 0.0
         signal = self.squared_norm()
-        return math.sqrt(self.squared_noise / signal) if signal else None
+        return math.sqrt(self.squared_noise() / signal) if signal else None
 
 
 def why_no_estimate(info: dict[str, Any]) -> str | None:
@@ -126,7 +160,7 @@ def estimated_error(parts: Iterable[SketchPart], info: dict[str, Any]) -> float 
 
 def exact_shares(value: Floats, deviation: Floats) -> Floats:
     """1 - variance / value²: for a single draw without replacement, its probability."""
-    size = np.maximum(np.abs(value), deviation)
+    size = np.maximum(np.abs(value), np.abs(deviation))
     return 1 - np.divide(deviation, size, out=np.zeros(len(size)), where=size > 0) ** 2
 
 
@@ -140,8 +174,8 @@ def best_gamma(entries: SampledEntries) -> float:
 
     def squared_error(step: int) -> float:
         power = 1 - _GAMMAS[step]
-        bias = Estimate(entries, ScratchList(scaled(lambda p: 1 - p**power))).squared_norm()
-        return bias + Estimate(entries, scaled(lambda p: p**power)).squared_noise
+        bias = Estimate(entries, ScratchList(scaled(lambda p: 1 - p**power))).lifted_squared_norm()
+        return bias + Estimate(entries, scaled(lambda p: p**power)).variance_sums
 
     # Bias falls and noise grows with γ, so the sum has one valley: bisect on its slope.
     low, high = 0, len(_GAMMAS) - 1

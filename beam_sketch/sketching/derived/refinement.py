@@ -117,7 +117,7 @@ def _rounding_step(parts: Iterable[SketchPart], info: dict[str, Any]) -> float:
         step = least / 8 * math.sqrt(min(1, max(info["input_entries"] - info["samples"], 0) / kept))
     else:
         # Rounding to a step s has the variance s²/6.
-        noise, longest = Estimate(entries).squared_noise, counts[0].max() + counts[1].max()
+        noise, longest = Estimate(entries).variance_sums, counts[0].max() + counts[1].max()
         step = math.sqrt(6 * _ROUNDING_SHARE * noise / longest) / entries.scale
     return math.ldexp(0.5, math.frexp(step)[1]) if step else 0.0
 

@@ -19,7 +19,7 @@ EXACT_ENTRIES = 1 << 24
 
 
 class EntryChunk(NamedTuple):
-    """`row` and `col` are numbers from 1."""
+    """`row` and `col` are numbers from 1. `deviation` has a random sign, which its cell fixes."""
 
     row: NDArray[np.int32]
     col: NDArray[np.int32]
@@ -46,7 +46,7 @@ class SampledEntries:
         self.scale = math.ldexp(1, min(-math.frexp(self._largest)[1], 1023))
 
     def _measured(self, chunk: EntryChunk) -> EntryChunk:
-        sizes = chunk.value.max(), -chunk.value.min(), chunk.deviation.max()
+        sizes = np.abs(chunk.value).max(), np.abs(chunk.deviation).max()
         self._largest = max(self._largest, *map(float, sizes))
         return chunk
 
@@ -58,7 +58,9 @@ class SampledEntries:
                 hashes = mix(keys).view(np.int64)
                 value, keys = np.where(hashes < 0, -value, value), hashes % self._buckets
             numbers.append(index.number(keys)[0])
-        return EntryChunk(numbers[0], numbers[1], value, np.ascontiguousarray(part.deviations()))
+        # The same for a cell and its mirror image, whose errors are equal in a symmetric sketch.
+        signs = mix(mix(block.row_key) + mix(block.col_key)).view(np.int64)
+        return EntryChunk(numbers[0], numbers[1], value, np.copysign(part.deviations(), signs))
 
     def keys(self, axis: int) -> NDArray[np.int64]:
         """The key of each number. Unlike the numbers, keys do not follow the order of the parts."""
