@@ -70,7 +70,7 @@ def run_program(
             with launch.running_pipeline(launch.pipeline_options(flags)) as pipeline:
                 (pipeline if progress else pipeline | read) | run | beam.Map(scratch.hand_over)
             progress = scratch.handed_over()
-        return progress.handle.get()
+        return progress.result()
 
 
 def refuse_dry_run(beam_flags: Sequence[str]) -> None:

@@ -1,56 +1,94 @@
 """Runs a program of many passes as one graph.
 
 A graph has no loop, so it holds a fixed number of rounds. In each, one worker advances the program
-to its next pass, and all workers make that pass. Rounds that are left over only hand on the result.
-Whatever is large goes through a scratch folder, and only handles for it are elements.
+to its next pass, all workers make that pass, and some add up their totals. Rounds that are left
+over only hand on the result. Whatever is large goes through a scratch folder, and only handles
+are elements.
 """
 
 from __future__ import annotations
 
 import contextlib
 import functools
-from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+import secrets
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import GoogleCloudOptions
+from apache_beam.options.pipeline_options import DirectOptions, GoogleCloudOptions
 
-from beam_sketch.core.cores import thread_count
+from beam_sketch.core.blocks import Source
+from beam_sketch.core.cores import THIS_PROCESS, thread_count
 from beam_sketch.core.errors import DataError
 from beam_sketch.engine.fold import FoldFn
 from beam_sketch.engine.launch import after_job
 from beam_sketch.engine.runners import runner_of
-from beam_sketch.engine.threads import this_process
-from beam_sketch.files.scratch import Handle, Held
+from beam_sketch.files.scratch import Handle
 from beam_sketch.files.scratch_folder import FileHandle, ScratchFolder
 from beam_sketch.inputs.reading import Reading, reading_of
-from beam_sketch.passes.folds import Pass, add_up
+from beam_sketch.passes.folds import Fold, Pass, add_up, committed, tree_of
 from beam_sketch.passes.replay import Checkpoint, Finished, Resuming, Stops
 
-# Flink builds its plan by recursion, and 31 rounds overflow its group.
+# Flink builds its plan by recursion, and about 60 shuffles overflow its stack.
 ROUNDS = 16
 # A pass over at most this many sources is not worth another job.
 _FEW_SOURCES = 64
+# The first pass has a total for each bundle. They are added under this many keys, and then fewer.
+_FIRST_SUMS = 1024, 32
 _KEYED = beam.typehints.KV[int, Any]
+
+Grouped = tuple[int, Iterable[Any]]
+Keyed = Iterator[tuple[int, Any]]
 
 
 @dataclass(frozen=True)
 class Progress:
     """A handle for the `Checkpoint` or, once it `is_finished`, for the result.
 
-    `tasks` is the number of sources in the pass that is under way.
+    `sources` is their number in the pass that is under way.
     """
 
     handle: FileHandle
     is_finished: bool = False
-    tasks: int = 0
+    sources: int = 0
+
+    def result(self) -> Any:
+        """Publishes it, if the program left that to do."""
+        return committed(self.handle.get())
 
 
 @dataclass(frozen=True)
 class _Task:
+    """A worker's share of a pass. Its total goes to the key `sum`."""
+
     step: FileHandle
-    source: int
+    sources: FileHandle
+    number: int
+    sum: int
+
+
+@dataclass(frozen=True)
+class _Total:
+    """Totals are added by rising `number`. `parts` lists the handles of those that made this."""
+
+    handle: FileHandle
+    number: int
+    sources: int = 0
+    parts: FileHandle | None = None
+
+
+@dataclass(frozen=True)
+class _Superseded:
+    """Deleted after a shuffle, so that no retry of the step that read it comes back for it."""
+
+    handle: FileHandle
+    parts: FileHandle | None = None
+
+    def delete(self, scratch: ScratchFolder) -> None:
+        with contextlib.suppress(DataError):  # an earlier try has deleted them
+            scratch.delete(self.parts.get() if self.parts else ())
+        scratch.delete([self.handle])
 
 
 def pipeline_scratch(pipeline: beam.Pipeline) -> ScratchFolder:
@@ -59,6 +97,13 @@ def pipeline_scratch(pipeline: beam.Pipeline) -> ScratchFolder:
     if runner_of(pipeline).is_local:
         after_job(pipeline, scratch.own())
     return scratch
+
+
+def has_one_worker(pipeline: beam.Pipeline) -> bool:
+    """Then its threads make the passes sooner than rounds would."""
+    options = pipeline.options.view_as(DirectOptions)
+    is_alone = options.direct_running_mode == "in_memory" and options.direct_num_workers == 1
+    return is_alone and runner_of(pipeline).shuffles_in_memory
 
 
 @dataclass(frozen=True)
@@ -82,74 +127,72 @@ class _Job:
             raise
 
 
-class _TotalFn(FoldFn):
-    """Gives a handle for the total of each bundle."""
+class _FirstPassFn(FoldFn):
+    """Gives the total of each bundle."""
 
     def __init__(self, job: _Job) -> None:
         super().__init__("reading")
         self._job = job
 
-    def results(self, folders: list[Any]) -> Iterator[tuple[int, Any]]:
-        total = add_up(folders.pop().total() for _ in range(len(folders)))
-        yield 0, self._job.scratch.put([total])[0]
+    def _prepare(self) -> Callable[[], Fold]:
+        self._job.scratch.prepare()
+        return functools.partial(self._job.program.get().first_fold, self._job.scratch)
+
+    def process(
+        self,
+        source: Source,
+        window: Any = beam.DoFn.WindowParam,
+        timestamp: Any = beam.DoFn.TimestampParam,
+    ) -> Keyed:
+        with self._job.guarded():
+            yield from self.fold(source, window, timestamp, self._prepare)
+            if reading := reading_of([source]):
+                yield 0, reading
+
+    def results(self, folds: list[Fold]) -> Keyed:
+        total = add_up(folds.pop().total() for _ in range(len(folds)))
+        yield 0, _Total(self._job.scratch.put([total])[0], secrets.randbits(60))
 
     def finish_bundle(self) -> Iterator[Any]:
         with self._job.guarded():
             yield from super().finish_bundle()
 
 
-class _FirstPassFn(_TotalFn):
-    def _prepare(self) -> Any:
-        self._job.scratch.prepare()
-        return functools.partial(self._job.program.get().first_fold, self._job.scratch)
-
-    def process(
-        self,
-        source: Any,
-        window: Any = beam.DoFn.WindowParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
-    ) -> Iterator[tuple[int, Any]]:
-        with self._job.guarded():
-            yield from self.fold(source, window, timestamp, self._prepare)
-            if reading := reading_of([source]):
-                yield 0, reading
+def _rekeyed(keyed: tuple[int, Any], keys: int) -> tuple[int, Any]:
+    item = keyed[1]
+    return item.number % keys if isinstance(item, _Total) else 0, item
 
 
-class _PassFn(_TotalFn):
-    def start_bundle(self) -> None:
-        super().start_bundle()
-        self._step: Pass | None = None
-        self._done = 0
-
-    def process(
-        self,
-        keyed: tuple[int, Iterable[Any]],
-        window: Any = beam.DoFn.WindowParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
-    ) -> Iterator[tuple[int, Any]]:
-        with self._job.guarded():
-            for task in keyed[1]:
-                if isinstance(task, Progress):
-                    yield 0, task
-                    continue
-                step = self._step = self._step or task.step.get()
-                self._name = step.name
-                prepare = Held(step.new_fold).get
-                yield from self.fold(step.sources[task.source], window, timestamp, prepare)
-                self._done += 1
-
-    def results(self, folders: list[Any]) -> Iterator[tuple[int, Any]]:
-        yield from super().results(folders)
-        yield 0, self._done
-
-    def finish_bundle(self) -> Iterator[Any]:
-        yield from super().finish_bundle()
-        self._step = None  # Beam's own objects outlive the job
+def _make_pass(keyed: Grouped, job: _Job) -> Keyed:
+    with job.guarded():
+        for item in keyed[1]:
+            if isinstance(item, _Task):
+                step = replace(item.step.get(), sources=item.sources.get())
+                total = step.total(thread_count(job.launcher), is_one_task=True)
+                yield item.sum, _Total(job.scratch.put([total])[0], item.number, len(step.sources))
+            elif isinstance(item, _Superseded):
+                item.delete(job.scratch)
+            else:
+                yield 0, item
 
 
-def _advance(
-    keyed: tuple[int, Iterable[Any]], job: _Job, stops: Stops | None
-) -> Iterator[tuple[int, Any]]:
+def _totals_in(items: list[Any]) -> list[_Total]:
+    return sorted((one for one in items if isinstance(one, _Total)), key=lambda one: one.number)
+
+
+def _add(keyed: Grouped, job: _Job) -> Keyed:
+    items = list(keyed[1])
+    yield from ((0, item) for item in items if not isinstance(item, _Total))
+    totals = _totals_in(items)
+    if len(totals) > 1:
+        with job.guarded():
+            handles = [total.handle for total in totals]
+            handle, parts = job.scratch.put([add_up(one.get() for one in handles), handles])
+        totals = [_Total(handle, totals[0].number, sum(one.sources for one in totals), parts)]
+    yield from ((0, total) for total in totals)
+
+
+def _advance(keyed: Grouped, job: _Job, stops: Stops | None) -> Keyed:
     """Takes the totals of a pass. Without `stops` it is the last round, which may stay open."""
     items = list(keyed[1])
     progress = next((item for item in items if isinstance(item, Progress)), None)
@@ -157,44 +200,59 @@ def _advance(
         yield 0, progress
         return
     with job.guarded():
-        # In one order, so that a retry writes the same model.
-        totals = sorted(
-            (one for one in items if isinstance(one, FileHandle)), key=lambda one: one.path
-        )
-        total = add_up(handle.get() for handle in totals) if totals else None
-        if progress:
-            if sum(item for item in items if isinstance(item, int)) != progress.tasks:
-                raise DataError("the runner lost or repeated a part of the matrix. Run again.")
+        totals = _totals_in(items)
+        total = add_up(one.handle.get() for one in totals) if totals else None
+        if not progress:
+            checkpoint, total = _begun(job, total, items), None
+        elif sum(one.sources for one in totals) == progress.sources:
             checkpoint = progress.handle.get()
         else:
-            checkpoint, total = _begun(job, total, items), None
+            raise DataError("the runner lost or repeated a part of the matrix. Run again.")
         outcome = _outcome(job, checkpoint, total, stops)
         if isinstance(outcome, Finished):
             yield 0, Progress(job.scratch.put([outcome.result])[0], is_finished=True)
-            return
-        state, step = job.scratch.put([checkpoint, outcome])
-    tasks = len(outcome.sources) if stops else 0
-    yield 0, Progress(state, tasks=tasks)
-    for number in range(tasks):
-        yield number, _Task(step, number)
+        elif stops is None:
+            yield 0, Progress(job.scratch.put([checkpoint])[0])
+        else:
+            yield from _tasks(job.scratch, checkpoint, outcome)
+            # What the job began with stays: a runner that has lost a worker goes back to it.
+            if progress and totals:
+                yield 0, _Superseded(progress.handle)
+                yield from enumerate(_Superseded(one.handle, one.parts) for one in totals)
 
 
 def _begun(job: _Job, total: Any, items: list[Any]) -> Checkpoint:
+    job.scratch.remove_abandoned()
     job.scratch.prepare()
     program = job.program.get()
     total = program.first_fold(job.scratch).total() if total is None else total
     readings = [item for item in items if isinstance(item, Reading)]
     # The names of one input would name the wrong ids of another.
     reading = readings[0] if len(readings) == 1 else None
-    return Checkpoint(job.scratch.put([program])[0], job.scratch.put([total])[0], reading)
+    kept_program, kept_total = job.scratch.put([program, total])
+    return Checkpoint(kept_program, kept_total, reading)
 
 
 def _outcome(job: _Job, checkpoint: Checkpoint, total: Any, stops: Stops | None) -> Pass | Finished:
-    threads = thread_count(job.launcher == this_process())
+    threads = thread_count(job.launcher)
     outcome = Resuming(checkpoint, job.scratch, threads, stops or Stops.ALL).advance(total)
     if stops is None and isinstance(outcome, Pass) and len(outcome.sources) <= _FEW_SOURCES:
         return Resuming(checkpoint, job.scratch, threads, Stops.NONE).advance(None)
     return outcome
+
+
+def _tasks(scratch: ScratchFolder, checkpoint: Checkpoint, step: Pass) -> Keyed:
+    sources, (per_task, per_sum) = step.sources, tree_of(len(step.sources))
+    shares = (sources[first : first + per_task] for first in range(0, len(sources), per_task))
+    state, common, *handles = scratch.put([checkpoint, replace(step, sources=()), *shares])
+    yield 0, Progress(state, sources=len(sources))
+    for number, handle in enumerate(handles):
+        yield number, _Task(common, handle, number, number // per_sum)
+
+
+def _after_shuffle(keyed: beam.PCollection, label: str, step: Callable, *arguments: Any) -> Any:
+    each = beam.FlatMap(step, *arguments).with_output_types(_KEYED)
+    return keyed | f"Before{label}" >> beam.GroupByKey() | label >> each
 
 
 class RunProgram(beam.PTransform):
@@ -211,31 +269,36 @@ class RunProgram(beam.PTransform):
         program: Handle,
         scratch: ScratchFolder,
         *,
-        rounds: int = ROUNDS,
+        rounds: int | None = None,
         must_finish: bool = True,
         resumed: Progress | None = None,
     ) -> None:
         super().__init__()
-        self._program, self._scratch, self._rounds = program, scratch, rounds
-        self._must_finish, self._resumed = must_finish, resumed
+        self._program, self._scratch = program, scratch
+        self._rounds, self._must_finish, self._resumed = rounds or ROUNDS, must_finish, resumed
 
     def expand(self, sources: Any) -> beam.PCollection:
         pipeline = sources if isinstance(sources, beam.Pipeline) else sources.pipeline
         is_fragile = self._must_finish and not runner_of(pipeline).retries_bundles
-        job = _Job(self._program, self._scratch, is_fragile, this_process())
+        job = _Job(self._program, self._scratch, is_fragile, THIS_PROCESS)
+        stops: list[Stops | None] = [Stops.ALL] * self._rounds + [None]
+        if has_one_worker(pipeline):
+            stops = [Stops.NONE]
+        elif self._must_finish:
+            stops[-2:] = Stops.AFTER_THIS_LOOP, Stops.NONE
+
         # So that an input without elements starts the program too.
         begin = beam.Map(lambda _, first: (0, first), self._resumed or 0).with_output_types(_KEYED)
-        totals = pipeline | "Impulse" >> beam.Impulse() | "Begin" >> begin
+        items = pipeline | "Impulse" >> beam.Impulse() | "Begin" >> begin
         if not self._resumed:
-            read = sources | "Read" >> beam.ParDo(_FirstPassFn(job)).with_output_types(_KEYED)
-            totals = (totals, read) | "Join" >> beam.Flatten()
-        stops: list[Stops | None] = [Stops.ALL] * self._rounds + [None]
-        if self._must_finish:
-            stops[-2:] = Stops.AFTER_THIS_LOOP, Stops.NONE
+            totals = sources | "Read" >> beam.ParDo(_FirstPassFn(job)).with_output_types(_KEYED)
+            for keys in _FIRST_SUMS if len(stops) > 1 else ():
+                totals |= f"Key{keys}" >> beam.Map(_rekeyed, keys).with_output_types(_KEYED)
+                totals = _after_shuffle(totals, f"AddUnder{keys}", _add, job)
+            items = (items, totals) | "Join" >> beam.Flatten()
         for number, stop in enumerate(stops, 1):
-            advance = beam.FlatMap(_advance, job, stop).with_output_types(_KEYED)
-            tasks = totals | f"Gather{number}" >> beam.GroupByKey() | f"Advance{number}" >> advance
+            items = _after_shuffle(items, f"Advance{number}", _advance, job, stop)
             if number < len(stops):
-                fold = beam.ParDo(_PassFn(job)).with_output_types(_KEYED)
-                totals = tasks | f"Spread{number}" >> beam.GroupByKey() | f"Pass{number}" >> fold
-        return tasks | "Progress" >> beam.Values().with_output_types(Progress)
+                items = _after_shuffle(items, f"Pass{number}", _make_pass, job)
+                items = _after_shuffle(items, f"Add{number}", _add, job)
+        return items | "Progress" >> beam.Values().with_output_types(Progress)

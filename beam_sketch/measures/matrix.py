@@ -179,7 +179,7 @@ class Matrix:
 
     def fold(self, sources: Sequence[Any], new_fold: Callable[[], Fold]) -> Any:
         self.passes += 1
-        return self.engine.fold(f"pass {self.passes}", sources, new_fold)
+        return self.engine.fold(f"pass {self.passes}", sources, new_fold, any_order=True)
 
     def fold_records(self, new_fold: Callable[[], Fold]) -> Any:
         """One pass over the records in no order, with keys for ids."""
@@ -213,5 +213,5 @@ class Measuring:
         if not self.normalize:
             return self.measure(Matrix(engine, total[0], total[1], reading))
         cells = Normalizing(self.normalize).run(engine, total, reading)
-        total = engine.fold("surveying", cells, partial(_Intake, engine.scratch))
+        total = engine.fold("surveying", cells, partial(_Intake, engine.scratch), any_order=True)
         return replace(self, normalize=None).run(engine, total, reading)

@@ -12,9 +12,9 @@ import apache_beam as beam
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core.blocks import Source
+from beam_sketch.core.cores import THIS_PROCESS, thread_count
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine.monitor import count, report_progress
-from beam_sketch.engine.threads import Tasks, this_process
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.inputs import split_planning
 from beam_sketch.inputs.file_sets.listing import Listing
@@ -28,6 +28,7 @@ from beam_sketch.inputs.tables.read_options import (
     ReadOptions,
 )
 from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.passes.threads import Tasks, is_worth_a_thread
 
 Path = str | os.PathLike[str]
 # The key under which what was left out travels past the files, to be told with the reading.
@@ -52,10 +53,10 @@ def _split(keyed: tuple[int, Iterable[Any]], options: ReadOptions) -> Iterator[t
 
 class _SurveySplitsFn(beam.DoFn):
     def __init__(self) -> None:
-        self._launcher = this_process()
+        self._launcher = THIS_PROCESS
 
     def start_bundle(self) -> None:
-        self._tasks: Tasks[Split] = Tasks(self._launcher)
+        self._tasks: Tasks[Split] = Tasks(thread_count(self._launcher))
 
     def process(self, keyed: tuple[int, Iterable[Any]]) -> Iterator[tuple[int, Any]]:
         for split in keyed[1]:
@@ -63,7 +64,7 @@ class _SurveySplitsFn(beam.DoFn):
                 yield 0, split
                 continue
             survey = functools.partial(split_planning.survey, split, self._tasks.abandoned)
-            for surveyed in self._tasks.start(survey, split):
+            for surveyed in self._tasks.start(survey, is_worth_a_thread(split)):
                 yield 0, surveyed
 
     def finish_bundle(self) -> Iterator[WindowedValue]:

@@ -96,7 +96,7 @@ def _weighted(source: Source, totals: list[Sums]) -> Block:
 
 
 def _sources(progress: Progress) -> list[Source]:
-    return progress.handle.get()
+    return progress.result()
 
 
 class GroupColumns(beam.PTransform):

@@ -41,9 +41,9 @@ class _SurveyFn(FoldFn):
     ) -> Iterator[tuple[int, Survey]]:
         yield from self.fold(source, window, timestamp, lambda: lambda: Surveyor(self._needs))
 
-    def results(self, folders: list[Surveyor]) -> Iterator[tuple[int, Survey]]:
-        survey = collect_survey(folders)
-        folders.clear()  # their tables are the largest thing in memory
+    def results(self, folds: list[Surveyor]) -> Iterator[tuple[int, Survey]]:
+        survey = collect_survey(folds)
+        folds.clear()  # their tables are the largest thing in memory
         return survey.shards()
 
 

@@ -69,8 +69,8 @@ class _SampleFn(FoldFn):
     def is_needed(self, terms: Terms) -> bool:
         return True
 
-    def results(self, folders: list[Sampler]) -> Iterator[Any]:
-        for shard in _merged(folders).shards():
+    def results(self, folds: list[Sampler]) -> Iterator[Any]:
+        for shard in _merged(folds).shards():
             count("candidates_drawn", len(shard))
             if not self._is_pruned_later:
                 count("candidates_emitted", len(shard))
@@ -81,8 +81,8 @@ class _RankFn(_SampleFn):
     def is_needed(self, terms: Terms) -> bool:
         return is_floor_worth_a_pass(terms)
 
-    def results(self, folders: list[Sampler]) -> Iterator[Any]:
-        yield standing_of(_merged(folders))
+    def results(self, folds: list[Sampler]) -> Iterator[Any]:
+        yield standing_of(_merged(folds))
 
 
 def _floor(_: int, standings: Iterable[Standing]) -> float:

@@ -7,8 +7,37 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.index import IdIndex, grown
+from beam_sketch.core.kernels import kernel
 from beam_sketch.passes.columns.panels import Panel
+
+
+@kernel
+def _merged(a: tuple[NDArray, ...], b: tuple[NDArray, ...]) -> tuple[NDArray, ...]:
+    """Of two sorted lists of moments, by the update of Chan, Golub and LeVeque."""
+    room = len(a[0]) + len(b[0])
+    keys, counts = np.empty(room, np.int64), np.zeros(room, np.int64)
+    means, squares = np.zeros(room), np.zeros(room)
+    i = j = size = 0
+    while i < len(a[0]) or j < len(b[0]):
+        in_a = i < len(a[0]) and (j == len(b[0]) or a[0][i] <= b[0][j])
+        in_b = j < len(b[0]) and (i == len(a[0]) or b[0][j] <= a[0][i])
+        if in_a:
+            keys[size], counts[size], means[size], squares[size] = (
+                a[0][i],
+                a[1][i],
+                a[2][i],
+                a[3][i],
+            )
+            i += 1
+        if in_b:
+            before, step = counts[size], b[2][j] - means[size]
+            share = b[1][j] / (before + b[1][j])
+            keys[size], counts[size] = b[0][j], before + b[1][j]
+            means[size] += step * share
+            squares[size] += b[3][j] + step * (step * before * share)
+            j += 1
+        size += 1
+    return keys[:size].copy(), counts[:size].copy(), means[:size].copy(), squares[:size].copy()
 
 
 @dataclass(frozen=True)
@@ -21,6 +50,10 @@ class RowMoments:
     squares: NDArray[np.float64]
 
     @classmethod
+    def empty(cls) -> RowMoments:
+        return cls(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
+
+    @classmethod
     def of(cls, panel: Panel) -> RowMoments:
         counts, value = np.diff(panel.starts), panel.value.astype(np.float64, copy=False)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -29,10 +62,8 @@ class RowMoments:
             return cls(panel.rows, counts, means, np.add.reduceat(apart * apart, panel.starts[:-1]))
 
     def __add__(self, other: RowMoments) -> RowMoments:
-        both = MomentSums()
-        both.add(self)
-        both.add(other)
-        return both.total()
+        mine, theirs = ((one.keys, one.counts, one.means, one.squares) for one in (self, other))
+        return RowMoments(*_merged(mine, theirs))
 
     def mean(self, columns: int) -> NDArray[np.float64]:
         """μ, in which a row's other columns count as zeros."""
@@ -42,27 +73,3 @@ class RowMoments:
         """‖A − μ‖_F², from terms that are all positive, so that a large mean costs no digits."""
         of_zeros = self.means**2 * self.counts * ((columns - self.counts) / columns)
         return float((self.squares + of_zeros).sum())
-
-
-class MomentSums:
-    """Adds moments by the update of Chan, Golub and LeVeque."""
-
-    def __init__(self) -> None:
-        self._index = IdIndex()
-        self._arrays: list[NDArray] = [np.zeros(1, np.int64), np.zeros(1), np.zeros(1)]
-
-    def add(self, more: RowMoments) -> None:
-        at = self._index.number(more.keys)[0]
-        self._arrays = [grown(array, len(self._index) + 1) for array in self._arrays]
-        counts, means, squares = self._arrays
-        before = counts[at]
-        share = more.counts / (before + more.counts)
-        with np.errstate(over="ignore", invalid="ignore"):
-            step = more.means - means[at]
-            squares[at] += more.squares + step * (step * before * share)
-            means[at] += step * share
-        counts[at] += more.counts
-
-    def total(self) -> RowMoments:
-        order = np.argsort(self._index.ids)
-        return RowMoments(self._index.ids[order], *(array[order + 1] for array in self._arrays))

@@ -19,7 +19,7 @@ from beam_sketch.passes.columns.label_dictionary import LabelDictionary, diction
 from beam_sketch.passes.columns.normalization import inverse_frequencies, normalized_panel
 from beam_sketch.passes.columns.panels import CellError, Panel, PanelGroup, panel_of
 from beam_sketch.passes.columns.partitioning import Partition, Partitioned, Partitioner
-from beam_sketch.passes.columns.row_moments import MomentSums, RowMoments
+from beam_sketch.passes.columns.row_moments import RowMoments
 from beam_sketch.passes.folds import Engine, Maximum, Sums
 
 
@@ -64,19 +64,19 @@ class _PanelGrouping:
     def __init__(self, scratch: Scratch, panels: Callable[..., Iterator[Panel]]) -> None:
         self._scratch, self._panels = scratch, panels
         self._groups: list[PanelGroup] = []
-        self._rows, self._columns, self._largest = MomentSums(), 0, 0.0
+        self._rows, self._columns, self._largest = RowMoments.empty(), 0, 0.0
 
     def add(self, piece: Partition | PanelGroup) -> None:
         panels = list(self._panels(piece))
         for panel in panels:
-            self._rows.add(RowMoments.of(panel))
+            self._rows += RowMoments.of(panel)
             self._columns += len(panel.columns)
             self._largest = max(self._largest, float(panel.value.max()), -float(panel.value.min()))
         if panels:
             self._groups.append(PanelGroup.of(self._scratch, piece.first, panels, piece.columns()))
 
     def total(self) -> Sums:
-        return Sums((self._groups, self._rows.total(), self._columns, Maximum(self._largest)))
+        return Sums((self._groups, self._rows, self._columns, Maximum(self._largest)))
 
 
 def whole_columns(
@@ -92,7 +92,6 @@ def whole_columns(
         idf = inverse_frequencies(rows.counts, columns)
         weighted = partial(_PanelGrouping, engine.scratch, partial(_weighted, rows.keys, idf))
         groups, rows, columns, largest = engine.fold("weighting", groups, weighted)
-    groups = sorted(groups, key=lambda group: group.first)
     return WholeColumns(groups, rows, columns, largest.value, idf)
 
 
