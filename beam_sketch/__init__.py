@@ -17,12 +17,15 @@ if TYPE_CHECKING:
     from beam_sketch.api.sketch_result import Sketch as Sketch
     from beam_sketch.api.sketch_result import load as load
     from beam_sketch.api.stats import stats as stats
+    from beam_sketch.cli.input_options import add_input_options as add_input_options
+    from beam_sketch.cli.input_options import read_keywords as read_keywords
     from beam_sketch.components.model import Model as Model
     from beam_sketch.components.model import load_model as load_model
     from beam_sketch.core.blocks import Block as Block
     from beam_sketch.core.errors import DataError as DataError
     from beam_sketch.core.errors import OptionError as OptionError
     from beam_sketch.core.sketch_part import SketchPart as SketchPart
+    from beam_sketch.engine.streams.options import stream_options as stream_options
     from beam_sketch.sketching.stream_sampler import sample_stream as sample_stream
     from beam_sketch.transforms.compute_row_norms import ComputeRowNorms as ComputeRowNorms
     from beam_sketch.transforms.convert import ToBlocks as ToBlocks
@@ -30,23 +33,30 @@ if TYPE_CHECKING:
     from beam_sketch.transforms.fit_components import FitComponents as FitComponents
     from beam_sketch.transforms.merge_sketches import MergeSketches as MergeSketches
     from beam_sketch.transforms.normalize import Normalize as Normalize
+    from beam_sketch.transforms.parse_entries import ParseEntries as ParseEntries
     from beam_sketch.transforms.project import Project as Project
     from beam_sketch.transforms.read_matrix import ReadMatrix as ReadMatrix
     from beam_sketch.transforms.reservoir_combine_fn import ReservoirCombineFn as ReservoirCombineFn
     from beam_sketch.transforms.sketch_matrix import SketchMatrix as SketchMatrix
     from beam_sketch.transforms.sketch_per_key import SketchPerKey as SketchPerKey
+    from beam_sketch.transforms.watch_matrix import WatchMatrix as WatchMatrix
+    from beam_sketch.transforms.watch_matrix import WriteReceipts as WriteReceipts
+    from beam_sketch.transforms.write_json import WriteDeadLetters as WriteDeadLetters
+    from beam_sketch.transforms.write_json import WriteVectors as WriteVectors
     from beam_sketch.transforms.write_sketch import WriteSketch as WriteSketch
+    from beam_sketch.transforms.yaml_provider import for_yaml as for_yaml
 
 # Each name loads on first use: Beam takes over a second to import, and `load` needs none of it.
 _HOMES = {
     "Block": "core.blocks",
     "ComputeRowNorms": "transforms.compute_row_norms",
     "DataError": "core.errors",
-    "MergeSketches": "transforms.merge_sketches",
     "FitComponents": "transforms.fit_components",
+    "MergeSketches": "transforms.merge_sketches",
     "Model": "components.model",
     "Normalize": "transforms.normalize",
     "OptionError": "core.errors",
+    "ParseEntries": "transforms.parse_entries",
     "Project": "transforms.project",
     "ReadMatrix": "transforms.read_matrix",
     "ReservoirCombineFn": "transforms.reservoir_combine_fn",
@@ -56,16 +66,24 @@ _HOMES = {
     "SketchPerKey": "transforms.sketch_per_key",
     "ToBlocks": "transforms.convert",
     "ToEntries": "transforms.convert",
+    "WatchMatrix": "transforms.watch_matrix",
+    "WriteDeadLetters": "transforms.write_json",
+    "WriteReceipts": "transforms.watch_matrix",
     "WriteSketch": "transforms.write_sketch",
+    "WriteVectors": "transforms.write_json",
+    "add_input_options": "cli.input_options",
     "compare": "api.compare",
     "evaluate": "api.evaluate",
+    "for_yaml": "transforms.yaml_provider",
     "load": "api.sketch_result",
-    "merge": "api.merge",
     "load_model": "components.model",
+    "merge": "api.merge",
     "pca": "api.pca",
+    "read_keywords": "cli.input_options",
     "sample_stream": "sketching.stream_sampler",
     "sketch": "api.sketch",
     "stats": "api.stats",
+    "stream_options": "engine.streams.options",
 }
 __all__ = list(_HOMES)
 

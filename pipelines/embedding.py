@@ -8,25 +8,13 @@ line of the output is JSON, with `col`, `vector` and the start of the window.
 """
 
 import argparse
-import hashlib
-import json
-from collections.abc import Iterable, Iterator, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import PipelineOptions
+from apache_beam.runners.runner import PipelineResult
 
 import beam_sketch as bs
-from beam_sketch.components.model import open_model
-from beam_sketch.components.vector_tables import is_textual
-from beam_sketch.engine.feeds.arrivals import read_arrival
-from beam_sketch.engine.feeds.dead_letters import DEAD, KeepDeadLetters
-from beam_sketch.engine.feeds.watched_files import WatchFiles, WriteReceipts
-from beam_sketch.engine.steps.stable_input import FLINK_STREAM_FLAGS, StableParDo
-from beam_sketch.files import filesystem
-from beam_sketch.inputs.tables.read_options import ReadOptions
-
-FILES_FOR_A_WINDOW = 4
 
 
 def parse_arguments(argv: Sequence[str] | None) -> tuple[argparse.Namespace, list[str]]:
@@ -42,10 +30,14 @@ def parse_arguments(argv: Sequence[str] | None) -> tuple[argparse.Namespace, lis
     parser.add_argument("--poll", type=float, default=10, help="seconds between looks")
     parser.add_argument("--stop-file", help="once it exists, finish every window and end")
     parser.add_argument("--runner", required=True, help="one that streams: Prism, Flink, Dataflow")
+    parser.add_argument("--ids", help="integer, text or integer,text; else those of the model")
     args, beam_flags = parser.parse_known_args(argv)
-    if args.runner.lower().removesuffix("runner") in ("direct", "fnapi", "bundlebaseddirect"):
-        parser.error(f"{args.runner} may never close a window. On one machine, use PrismRunner.")
-    return args, [*beam_flags, "--runner", args.runner]
+    beam_flags += ["--runner", args.runner]
+    try:
+        bs.stream_options(beam_flags)
+    except bs.OptionError as error:
+        parser.error(str(error))
+    return args, beam_flags
 
 
 def fit(args: argparse.Namespace, beam_flags: list[str]) -> None:
@@ -54,57 +46,25 @@ def fit(args: argparse.Namespace, beam_flags: list[str]) -> None:
         pipeline | bs.ReadMatrix(args.fit) | components
 
 
-def as_line(row: Any, window: Any = beam.DoFn.WindowParam) -> tuple[int, str]:
-    fields = {"col": row.col, "vector": row.vector, "window": window.start.to_rfc3339()}
-    return hashlib.sha256(repr(row.col).encode()).digest()[0] % FILES_FOR_A_WINDOW, json.dumps(
-        fields
-    )
-
-
-def as_text(_: int, lines: Iterable[str]) -> str:
-    return "".join(f"{line}\n" for line in sorted(lines))
-
-
-def write(text: str, folder: str) -> Iterator[str]:
-    """Named by its content, so that a retry adds no file."""
-    data = text.encode()
-    path = filesystem.join(folder, f"{hashlib.sha256(data).hexdigest()[:32]}.jsonl")
-    with filesystem.replacing(path) as file:
-        file.write(data)
-    yield path
-
-
 def embed(args: argparse.Namespace, beam_flags: list[str]) -> beam.Pipeline:
-    output, dead_letters = map(filesystem.absolute, (args.output, args.dead_letters))
-    # A stream cannot look through its input first, so its ids are of the model's kinds.
-    model = open_model(args.model)
-    kinds = is_textual(model.rows["row"]), model.info["shape"][1] is None
-    ids: Any = ",".join("text" if is_text else "integer" for is_text in kinds)
-    defaults = FLINK_STREAM_FLAGS if "flink" in args.runner.lower() else []
-    pipeline = beam.Pipeline(options=PipelineOptions([*defaults, *beam_flags, "--streaming"]))
-
-    stop_file = args.stop_file and filesystem.absolute(args.stop_file)
-    files, changed = pipeline | WatchFiles(
-        args.watch, args.poll, output=output, dead_letters=dead_letters, stop_file=stop_file
+    pipeline = beam.Pipeline(options=bs.stream_options(beam_flags))
+    watch = bs.WatchMatrix(
+        args.watch,
+        poll=args.poll,
+        output=args.output,
+        stop_file=args.stop_file,
+        model=args.model,
+        exclude=args.dead_letters,
+        ids=args.ids,
     )
-    files |= beam.WindowInto(beam.window.FixedWindows(args.window))
-    read = beam.FlatMap(read_arrival, ReadOptions(ids=ids)).with_outputs(DEAD, main="entries")
-    entries, dead = files | "Read" >> read
-    dead |= "Unwindow" >> beam.WindowInto(beam.window.GlobalWindows())
-    (changed, dead) | beam.Flatten() | KeepDeadLetters(dead_letters)
-    written = (
-        entries
-        | bs.Project(args.model)
-        | beam.Map(as_line)
-        | beam.GroupByKey()
-        | beam.MapTuple(as_text)
-        | "Write" >> StableParDo(write, output)
-    )
-    (files, written) | WriteReceipts(output)
+    entries, unread = pipeline | watch.with_exception_handling()
+    windowed = entries | beam.WindowInto(beam.window.FixedWindows(args.window))
+    windowed | bs.Project(args.model) | bs.WriteVectors(args.output)
+    unread | bs.WriteDeadLetters(args.dead_letters)
     return pipeline
 
 
-def run(argv: Sequence[str] | None = None) -> Any:
+def run(argv: Sequence[str] | None = None) -> PipelineResult:
     """Gives the stream's job, which is running."""
     args, beam_flags = parse_arguments(argv)
     if args.fit:

@@ -1,25 +1,18 @@
 # A Beam YAML provider. Copy it beside your pipeline, and name it under `providers` with `include`.
-# A transform's `config` holds its Python arguments.
+# A transform's `config` holds its Python arguments, and `error_handling: {output: NAME}`.
 - type: python
   config: {}
   transforms:
-    ReadMatrix: beam_sketch.ReadMatrix
-    Normalize: beam_sketch.Normalize
-    SketchMatrix: beam_sketch.SketchMatrix
-    MergeSketches: beam_sketch.MergeSketches
-    WriteSketch: beam_sketch.WriteSketch
-    FitComponents: beam_sketch.FitComponents
-    Project: |
-      import beam_sketch
-
-      def project(model, col_type="int"):
-          types = {"int": int, "str": str}
-          return beam_sketch.Project(model, col_type=types.get(col_type, col_type))
-    ToEntries: |
-      import beam_sketch
-
-      def to_entries(row_type="int", col_type="int"):
-          types = {"int": int, "str": str}
-          return beam_sketch.ToEntries(
-              row_type=types.get(row_type, row_type), col_type=types.get(col_type, col_type)
-          )
+    ReadMatrix: "import beam_sketch as bs\nbs.for_yaml(bs.ReadMatrix)"
+    WatchMatrix: "import beam_sketch as bs\nbs.for_yaml(bs.WatchMatrix)"
+    ParseEntries: "import beam_sketch as bs\nbs.for_yaml(bs.ParseEntries)"
+    Normalize: "import beam_sketch as bs\nbs.for_yaml(bs.Normalize)"
+    SketchMatrix: "import beam_sketch as bs\nbs.for_yaml(bs.SketchMatrix)"
+    MergeSketches: "import beam_sketch as bs\nbs.for_yaml(bs.MergeSketches)"
+    FitComponents: "import beam_sketch as bs\nbs.for_yaml(bs.FitComponents)"
+    Project: "import beam_sketch as bs\nbs.for_yaml(bs.Project, col_type='int')"
+    ToEntries: "import beam_sketch as bs\nbs.for_yaml(bs.ToEntries, row_type='int', col_type='int')"
+    WriteSketch: "import beam_sketch as bs\nbs.for_yaml(bs.WriteSketch)"
+    WriteVectors: "import beam_sketch as bs\nbs.for_yaml(bs.WriteVectors)"
+    WriteReceipts: "import beam_sketch as bs\nbs.for_yaml(bs.WriteReceipts)"
+    WriteDeadLetters: "import beam_sketch as bs\nbs.for_yaml(bs.WriteDeadLetters)"

@@ -2,65 +2,35 @@
 
 from __future__ import annotations
 
-import itertools
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
-from dataclasses import dataclass
 
 from beam_sketch.api.sketch_result import Sketch, from_parts
-from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.passes.scratch_list import ScratchList, grouped
-from beam_sketch.sketching.algorithm import sketch_sources
-from beam_sketch.sketching.derived import sketch_sums
-from beam_sketch.sketching.derived.refinement import refined, warnings_of
+from beam_sketch.sketching.derived.local_sum import added_up
+from beam_sketch.sketching.derived.refinement import warnings_of
 from beam_sketch.sketching.derived.sum_inputs import SumInputs, merge_options, plan_merge
-from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
-from beam_sketch.sketching.derived.thinning import joined
-from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
+from beam_sketch.sketching.derived.sum_plan import Origin
+from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.store.sketch_folder import read_parts
 from beam_sketch.store.sketch_search import Found, find_sketches
 
 Input = Sketch | str | os.PathLike[str]
 
 
-@dataclass(frozen=True)
-class _Sizes(Source):
-    parts: ScratchList[SketchPart]
-    plan: SumPlan
-
-    def blocks(self, rows_only: bool = False) -> Iterator[Block]:
-        return (sketch_sums.sizes_of(part, self.plan) for part in self.parts)
-
-
-def _thinned(
-    parts: ScratchList[SketchPart], plan: SumPlan, options: SketchOptions
-) -> Iterator[SketchPart]:
-    choices = sketch_sources([_Sizes(parts, plan)], sketch_sums.thinning_options(options))
-    chances = grouped(some for one in choices for some in sketch_sums.chances_of(one, plan))
-    pieces = (sketch_sums.chosen(parts[shard], some) for shard, some in chances)
-    return (joined(group) for _, group in grouped(pieces))
-
-
 def merged_parts(
     inputs: SumInputs, options: SketchOptions, held: Mapping[Found, Sketch]
 ) -> Iterator[SketchPart]:
-    """The steps of `MergeSketches`, with a scratch file in the place of its shuffles."""
+    """`held` are the sketches that are in memory."""
 
     def read() -> Iterator[tuple[SketchPart, Origin]]:
         for one, origin in inputs.taken:
             own = [held[one]._whole] if one in held else read_parts(one.folder or "", one.info)
             yield from ((part, origin) for part in own)
 
-    plan = inputs.plan
-    every_shard = ((shard, None) for shard in range(plan.shards))
-    shards = grouped(itertools.chain(every_shard, sketch_sums.scattered(read(), plan)))
-    parts = (sketch_sums.summed(n, list(filter(None, pieces)), plan) for n, pieces in shards)
-    if options.budget == MAX_SAMPLES:
-        return refined(parts, options)
-    return refined(_thinned(ScratchList(parts), plan, options), options)
+    return added_up(read(), inputs.plan, options)
 
 
 def merge(

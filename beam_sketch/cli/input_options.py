@@ -17,6 +17,19 @@ def add_input_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def add_input_options(parser: argparse.ArgumentParser) -> None:
+    """Gives your program the command's input options, such as `--format`, `--ids` and `--layer`.
+
+    Args:
+        parser: gets them as a group. `read_keywords` then takes what it has parsed.
+
+    Example:
+        >>> import argparse
+        >>> import beam_sketch as bs
+        >>> parser = argparse.ArgumentParser()
+        >>> bs.add_input_options(parser)
+        >>> parser.parse_args(["--ids", "text"]).ids
+        'text'
+    """
     group = parser.add_argument_group("input options")
     group.add_argument(
         "--format", metavar="F", help=f"where content and name do not tell: {', '.join(FORMATS)}"
@@ -75,7 +88,19 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
 
 
 def read_keywords(args: argparse.Namespace) -> dict[str, Any]:
-    """The input options, checked, as keywords for `ReadMatrix`. They leave out `args.output`."""
+    """The input options that were given, checked, as keywords for `ReadMatrix` or `WatchMatrix`.
+
+    Args:
+        args: from a parser with `add_input_options`. If it has an `output`, that is no input.
+
+    Example:
+        >>> import argparse
+        >>> import beam_sketch as bs
+        >>> parser = argparse.ArgumentParser()
+        >>> bs.add_input_options(parser)
+        >>> bs.read_keywords(parser.parse_args(["--ids", "text", "--transpose"]))
+        {'transpose': True, 'ids': 'text'}
+    """
     names = (field.name for field in dataclasses.fields(ReadOptions) if field.name != "exclude")
     keywords = {name: getattr(args, name) for name in names}
     keywords["exclude"] = (args.output,) if getattr(args, "output", None) else ()

@@ -4,16 +4,20 @@ from __future__ import annotations
 
 import datetime
 import re
+from collections.abc import Iterator
 from typing import Any
 
 import apache_beam as beam
 from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms import trigger, window
+from apache_beam.transforms.core import Windowing
+from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.hashing import derive_salt
 
 _EPOCH = datetime.datetime(1970, 1, 1)
+_LATEST_MICROS = (datetime.datetime(9999, 1, 1) - _EPOCH).total_seconds() * 1e6
 
 
 def is_global(pcoll: beam.PCollection) -> bool:
@@ -47,6 +51,37 @@ def is_settled(pcoll: beam.PCollection) -> bool:
 def counts_elements(pcoll: beam.PCollection) -> bool:
     """Whether the trigger counts elements, which batching them would hide from it."""
     return "AfterCount" in repr(pcoll.windowing.triggerfn)
+
+
+def is_real_time(timestamp: Timestamp) -> bool:
+    """Elements without a time of their own lie at the ends of Beam's range."""
+    return 0 <= timestamp.micros < _LATEST_MICROS
+
+
+def upstream(pcoll: beam.PCollection) -> list[beam.PCollection]:
+    """It, and every PCollection that it is made from, the nearest first."""
+    found = [pcoll]
+    for one in found:
+        inputs = one.producer.inputs if one.producer else ()
+        found += [new for new in inputs if isinstance(new, beam.PCollection) and new not in found]
+    return [one for one in found if one.producer]
+
+
+def _if_in_last_window(
+    element: Any,
+    period: int,
+    timestamp: Timestamp = beam.DoFn.TimestampParam,
+    its_window: Any = beam.DoFn.WindowParam,
+) -> Iterator[Any]:
+    if not period or timestamp.micros < its_window.start.micros + period:
+        yield element
+
+
+def in_last_window(windowing: Windowing) -> beam.PTransform:
+    """Keeps one copy of an element that is in several sliding windows: that in the last."""
+    slides = isinstance(windowing.windowfn, window.SlidingWindows)
+    keep = beam.FlatMap(_if_in_last_window, windowing.windowfn.period.micros if slides else 0)
+    return keep.with_input_types(Any).with_output_types(Any)
 
 
 def refuse_endless_window(pcoll: beam.PCollection, transform: str) -> None:

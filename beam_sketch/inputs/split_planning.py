@@ -132,11 +132,6 @@ def settle(
     return settled
 
 
-def plan_file(file: InputFile, options: ReadOptions) -> list[Split]:
-    """One file on its own, as a stream meets it. Nothing is announced."""
-    return settle(map(survey, split_file(file, options)))
-
-
 def plan_splits(patterns: Sequence[str], options: ReadOptions) -> list[Split]:
     """What `ReadMatrix` gives, planned in this process."""
     listing = list_input(patterns, options)

@@ -1,4 +1,4 @@
-"""The sum of stored sketches, as one graph."""
+"""The sum of sketches, stored or in a PCollection."""
 
 from __future__ import annotations
 
@@ -13,10 +13,19 @@ import apache_beam as beam
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.engine import windows
 from beam_sketch.engine.coders import use_compact_coder
-from beam_sketch.engine.gather import GroupLarge
+from beam_sketch.engine.gather import Gather, GroupLarge
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps.refining import Refine
+from beam_sketch.engine.steps.sums_of_parts import (
+    AddUpPanes,
+    PartFacts,
+    checked_part,
+    facts_of,
+    plan_parts,
+    sketch_key,
+)
 from beam_sketch.files import filesystem
 from beam_sketch.sketching.derived import sketch_sums
 from beam_sketch.sketching.derived.sum_inputs import merge_options, plan_merge
@@ -81,6 +90,20 @@ def _scatter(task: list[_File], plan: SumPlan) -> Iterator[_Keyed]:
     return ((shard, _Share(some)) for shard, some in sketch_sums.scattered(parts, plan))
 
 
+def _plan_parts(keyed: tuple[int, Iterable[PartFacts]], options: SketchOptions) -> Iterator[Any]:
+    """As `_plan`, but the only task is the empty one."""
+    plan, origins = plan_parts(keyed[1], options)
+    yield beam.pvalue.TaggedOutput("plan", plan)
+    yield beam.pvalue.TaggedOutput("origins", origins)
+    yield []
+
+
+def _scatter_part(part: SketchPart, plan: SumPlan, origins: dict[str, Origin]) -> Iterator[_Keyed]:
+    if origin := origins.get(sketch_key(part.info)):
+        for shard, some in sketch_sums.scattered([(part, origin)], plan):
+            yield shard, _Share(some)
+
+
 def _add(keyed: tuple[int, Iterable[_Share]], plan: SumPlan) -> SketchPart:
     shard, shares = keyed
     pieces = [share.content for share in shares if share.content is not None]
@@ -110,17 +133,39 @@ def _join(_: int, pieces: Iterable[SketchPart]) -> SketchPart:
 
 @beam.typehints.with_output_types(SketchPart)
 class MergeSketches(beam.PTransform):
-    """The start of a pipeline → the `SketchPart`s of the sum of stored sketches.
+    """Sketches → the `SketchPart`s of their sum, which is a sketch of the sum of their matrices.
+
+    With `paths` it starts a pipeline, and adds up stored sketches. Without, it takes sketch parts,
+    and adds up those of each window and pane. So sketches of minutes, put into sliding windows,
+    roll up into the last hour. One worker adds up a window; the global one is spread over all.
 
     Args:
         paths: sketches, folders of them such as a stream's output, or globs.
         samples, seed, error, compact: as for `merge`, which gives the same result.
         exclude: a sketch to pass over in a folder or a glob, such as this job's own output.
+
+    Example:
+        >>> import apache_beam as beam
+        >>> import beam_sketch as bs
+        >>> from apache_beam import window
+        >>> clicks = [window.TimestampedValue((0, second, 1.0), second) for second in (5, 70, 130)]
+        >>> with beam.Pipeline("FnApiRunner") as p:
+        ...     _ = (
+        ...         p
+        ...         | beam.Create(clicks)
+        ...         | "Minutes" >> beam.WindowInto(window.FixedWindows(60))
+        ...         | bs.SketchMatrix(100, method="balanced")
+        ...         | "Hours" >> beam.WindowInto(window.FixedWindows(3600))
+        ...         | bs.MergeSketches(samples=100)
+        ...         | bs.WriteSketch("hours")
+        ...     )
+        >>> bs.merge("hours").info["input_entries"]
+        3
     """
 
     def __init__(
         self,
-        paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]],
+        paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
         samples: int | float | str | None = None,
         *,
         seed: int | None = None,
@@ -131,27 +176,59 @@ class MergeSketches(beam.PTransform):
         super().__init__()
         self._options = merge_options(samples, seed, error, compact)
         self._samples = samples
-        listed: list[Any] = [paths] if isinstance(paths, str | os.PathLike) else list(paths)
-        if not listed or not all(isinstance(one, str | os.PathLike) and one for one in listed):
-            raise OptionError("give the folders of one or more stored sketches to merge.")
-        self._paths = list(map(filesystem.absolute, listed))
+        listed: list[Any] = list(paths) if isinstance(paths, Iterable) else [paths]
+        listed = [paths] if isinstance(paths, str) else listed
+        are_paths = listed and all(isinstance(one, str | os.PathLike) and one for one in listed)
+        if paths is not None and not are_paths:
+            raise OptionError(
+                "give the folders of one or more stored sketches to merge, or none and samples= "
+                "to merge those of a PCollection."
+            )
+        self._paths = [] if paths is None else list(map(filesystem.absolute, listed))
         self._exclude = None if exclude is None else filesystem.absolute(exclude)
 
-    def expand(self, start: beam.pvalue.PBegin) -> beam.PCollection:
+    def expand(self, start: beam.pvalue.PBegin | beam.PCollection) -> beam.PCollection:
         options = self._options.for_one_use()
-        find = beam.FlatMap(_plan, self._paths, self._exclude, options).with_output_types(Any)
-        found = start | beam.Impulse() | "Plan" >> find.with_outputs("plan", main="tasks")
-        plan = beam.pvalue.AsSingleton(found.plan)
-        parts = (
-            found.tasks
-            | beam.Reshuffle()
-            | "Read" >> beam.FlatMap(_scatter, plan).with_output_types(_Keyed)
-            | "ByCell" >> GroupLarge(_Share)
-            | "Add" >> beam.Map(_add, plan).with_output_types(SketchPart)
-        )
+        if self._paths:
+            shares, plan = self._read(start, options)
+        elif not isinstance(start, beam.PCollection):
+            raise OptionError("MergeSketches needs the paths of sketches, or their parts as input.")
+        else:
+            windows.refuse_endless_window(start, "MergeSketches")
+            addends = start | "Check" >> beam.Map(checked_part).with_output_types(SketchPart)
+            if not (windows.is_global(start) and windows.is_settled(start)):
+                return addends | AddUpPanes(options)
+            shares, plan = self._take(addends, options)
+        add = beam.Map(_add, plan).with_output_types(SketchPart)
+        parts = shares | "ByCell" >> GroupLarge(_Share) | "Add" >> add
         if options.budget != MAX_SAMPLES:
             parts = self._thinned(parts, plan, options)
         return parts | Refine(options) if options.refines else parts
+
+    def _read(self, start: Any, options: SketchOptions) -> tuple[beam.PCollection, Any]:
+        """The entries by shard, and the plan as a side input."""
+        if isinstance(start, beam.PCollection):
+            raise OptionError("MergeSketches takes paths or a PCollection of parts, but not both.")
+        find = beam.FlatMap(_plan, self._paths, self._exclude, options).with_output_types(Any)
+        found = start | beam.Impulse() | "Plan" >> find.with_outputs("plan", main="tasks")
+        plan = beam.pvalue.AsSingleton(found.plan)
+        read = beam.FlatMap(_scatter, plan).with_output_types(_Keyed)
+        return found.tasks | beam.Reshuffle() | "Read" >> read, plan
+
+    def _take(
+        self, parts: beam.PCollection, options: SketchOptions
+    ) -> tuple[beam.PCollection, Any]:
+        """As `_read`, for parts that are in the pipeline."""
+        facts = parts | "Facts" >> beam.Map(facts_of).with_output_types(Any) | Gather()
+        find = beam.FlatMap(_plan_parts, options).with_output_types(Any)
+        found = facts | "Plan" >> find.with_outputs("plan", "origins", main="tasks")
+        plan, origins = map(beam.pvalue.AsSingleton, (found.plan, found.origins))
+        scatter = beam.FlatMap(_scatter_part, plan, origins).with_output_types(_Keyed)
+        shares = (
+            parts | "Scatter" >> scatter,
+            found.tasks | "EveryShard" >> beam.FlatMap(_scatter, plan).with_output_types(_Keyed),
+        )
+        return shares | "Shares" >> beam.Flatten(), plan
 
     def _thinned(
         self, parts: beam.PCollection, plan: Any, options: SketchOptions

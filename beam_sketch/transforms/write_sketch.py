@@ -7,18 +7,21 @@ import json
 import numbers
 import os
 import re
+import time
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.metrics import Metrics
 from apache_beam.transforms import trigger, window
 
 from beam_sketch.core.errors import DataError, OptionError, OutputExistsError
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
-from beam_sketch.engine.monitor import count
+from beam_sketch.engine.monitor import NAMESPACE, count
 from beam_sketch.engine.steps.pane_names import NamePanes
-from beam_sketch.engine.steps.stable_input import StableParDo
+from beam_sketch.engine.streams.stable_writes import StableParDo
+from beam_sketch.engine.streams.watched_files import leave_receipts
 from beam_sketch.files import filesystem
 from beam_sketch.store.commit import check_destination
 from beam_sketch.store.manifest import SKETCH
@@ -109,8 +112,14 @@ def _write_pane(placed: Placed, overwrite: bool) -> str:
     return _commit((folder, [staged]), overwrite)
 
 
+def observe(name: str, value: float) -> None:
+    Metrics.distribution(NAMESPACE, name).update(round(value))
+
+
 def _stage_pane(placed: Placed) -> StagedPart:
     staged = stage_pane(*placed)
+    observe("pane_entries", staged.listing["entries"])
+    observe("pane_bytes", staged.listing["bytes"])
     count("bytes_written", staged.listing["bytes"])
     return staged
 
@@ -126,6 +135,12 @@ def _commit_pane(staged: StagedPart, overwrite: bool) -> Iterator[str]:
             "once: give each a folder. Or the job was restored from a checkpoint that another "
             "had gone on from: restore from the latest."
         ) from error
+
+
+def _timed(folder: str, window_end: Any = beam.DoFn.TimestampParam) -> str:
+    if windows.is_real_time(window_end):
+        observe("commit_delay_ms", 1000 * max(time.time() - float(window_end), 0))
+    return folder
 
 
 @beam.typehints.with_input_types(SketchPart | tuple[Any, Any])
@@ -171,7 +186,10 @@ class WriteSketch(beam.PTransform):
     def _write_stream(self, placed: beam.PCollection, path: str) -> beam.PCollection:
         """A pane's bytes are stored at once, and become a sketch when the runner stands by them."""
         staged = placed | "Stage" >> beam.Map(_stage_pane) | "Name" >> NamePanes(self._overwrite)
-        return staged | "Write" >> StableParDo(_commit_pane, self._overwrite)
+        written = staged | "Write" >> StableParDo(_commit_pane, self._overwrite)
+        written |= "Time" >> beam.Map(_timed)
+        leave_receipts(written, path)
+        return written
 
     def display_data(self) -> dict[str, Any]:
         return {"path": self._path, "overwrite": self._overwrite}

@@ -6,7 +6,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.flink_runner import FlinkRunner
 
 from beam_sketch.engine.runners import RUNNERS, Runner, runner_named, runner_of
-from beam_sketch.engine.steps.stable_input import StableParDo
+from beam_sketch.engine.streams.stable_writes import StableParDo
 
 
 def pipeline_on(runner, *flags):

@@ -11,7 +11,7 @@ from apache_beam.transforms import window
 from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
 import beam_sketch as bs
-from beam_sketch.engine.steps.stable_input import FLINK_STREAM_FLAGS
+from beam_sketch.engine.streams.options import FLINK_STREAM_FLAGS
 from tests.support import entries_of, files_in, new_pipeline, random_matrix, write_shards
 
 

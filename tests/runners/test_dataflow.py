@@ -113,7 +113,7 @@ def test_the_documented_pubsub_pipeline(method, step, offline, jobs, tmp_path, m
 def test_a_watched_bucket(flags, jobs):
     paths = ["--watch=gs://b/in/*", "--output=gs://b/out", "--dead-letters=gs://b/dead"]
     streaming.build([*paths, "--samples=1e5", *flags]).run()
-    assert {"WatchFiles/Poll", "WriteSketch/Write"} <= steps(*jobs)
+    assert {"WatchMatrix/FindFiles/Poll", "WriteSketch/Write"} <= steps(*jobs)
 
 
 def test_the_graph_is_small_for_100_000_files(flags, jobs, cli, tmp_path):

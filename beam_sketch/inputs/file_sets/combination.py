@@ -45,6 +45,10 @@ def infer_combination(matrices: Sequence[FileMatrix], listing: Listing) -> Combi
     return _by_shapes(declared, listing)
 
 
+def is_named_as_shard(name: str) -> bool:
+    return _SHARD.search(name.lower()) is not None
+
+
 def warn_of_samples_in_tables(paths: Sequence[str], listing: Listing) -> None:
     """Tables of entries have no shape to set side by side."""
     if len({found[0] for path in paths if (found := _ACCESSION.search(listing.name(path)))}) > 1:
@@ -76,7 +80,7 @@ def _by_labels(matrices: Sequence[FileMatrix]) -> Combine:
     if has_own_cells and (_are_samples(matrices) or not _share_cells(matrices, cell_axis)):
         return along
     if same[cell_axis] and not _are_samples(matrices):
-        are_parts = all(_SHARD.search(matrix.name.lower()) for matrix in matrices)
+        are_parts = all(is_named_as_shard(matrix.name) for matrix in matrices)
         if (are_parts or not has_own_cells) and not _overlap(matrices):
             return "add"
     raise _question(matrices, "label many of the same cells, as copies or layers would", along)
@@ -88,7 +92,7 @@ def _by_shapes(matrices: Sequence[FileMatrix], listing: Listing) -> Combine:
         kept, other = _AXES[::-1] if same[1] else _AXES
         raise _question(matrices, f"have as many {kept}, but not as many {other}")
     in_own_folders = all(re.search(r"^[^=]*/matrix\.mtx", matrix.name) for matrix in matrices)
-    are_parts = all(_SHARD.search(matrix.name.lower()) for matrix in matrices)
+    are_parts = all(is_named_as_shard(matrix.name) for matrix in matrices)
     if _are_samples(matrices) or (in_own_folders and not are_parts):
         raise _question(matrices, "are named as different samples")
     overlap = _overlap(matrices)

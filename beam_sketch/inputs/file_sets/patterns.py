@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import contextlib
+import errno
 import functools
 import glob
 import os
@@ -18,8 +20,11 @@ from beam_sketch.store.manifest import MANIFEST, PART_NAME, read_manifest
 
 TENX_LABELS = re.compile(r"(^|[._-])(barcodes|features|genes)\.tsv(\.gz)?$")
 _TENX_MATRIX = re.compile(r"matrix\.mtx(\.gz)?")
-_NOT_DATA = re.compile(r"^[._]|\.(crc|md)$|_\$folder\$$|^(readme|licen[cs]e)(\.txt)?$", re.I)
+_NOT_DATA = re.compile(
+    r"^[._]|\.(crc|md|_copying_)$|_\$folder\$$|^(readme|licen[cs]e)(\.txt)?$", re.I
+)
 _MODEL = "_model.json"
+_LASTING_FAULTS = errno.ENOENT, errno.EACCES, errno.EPERM, errno.ELOOP, errno.ENOTDIR
 _STRAY = "a sketch among the data"
 # The names in a folder, each with its file or its own tree if a remote listing gave that already.
 # Those of subfolders end in a slash.
@@ -63,6 +68,17 @@ def match_patterns(
     return listing
 
 
+def match_what_can_be_read(pattern: str, exclude: Sequence[str]) -> tuple[Listing, dict[str, str]]:
+    """For a watched folder, which no one path may hide: its files, and each other path's fault."""
+    faults: dict[str, str] = {}
+    finder = _Finder(exclude, False, faults)
+    found: dict[str, InputFile] = {}
+    for file in finder.without_stray_sketches(finder.matches(pattern)):
+        found.setdefault(finder.real(file.path), file)
+    finder.listing.files = list(found.values())
+    return finder.listing, faults
+
+
 def is_data(name: str) -> bool:
     return not (_is_hidden_folder(name) if name.endswith("/") else _NOT_DATA.search(name))
 
@@ -83,12 +99,27 @@ def _is_within(path: str, folder: str) -> bool:
 
 
 class _Finder:
-    def __init__(self, exclude: Sequence[str], all_files: bool) -> None:
-        self._all_files = all_files
+    """With `faults`, a path that cannot be read is noted there, and raises no error."""
+
+    def __init__(
+        self, exclude: Sequence[str], all_files: bool, faults: dict[str, str] | None = None
+    ) -> None:
+        self._all_files, self._faults = all_files, faults
         self.listing = Listing()
         self._real_folder = functools.cache(os.path.realpath)
         self._outputs = [self.real(filesystem.absolute(path)) for path in exclude]
         self._shunned: list[str] = []
+
+    @contextlib.contextmanager
+    def going_past(self, path: str) -> Iterator[None]:
+        try:
+            yield
+        except (DataError, OSError) as error:
+            lasts = isinstance(error, DataError) or error.errno in _LASTING_FAULTS
+            if self._faults is None or not lasts:
+                raise
+            if filesystem.is_remote(path) or os.path.lexists(path):  # else it has just gone
+                self._faults[path] = str(error)
 
     def real(self, path: str) -> str:
         """One spelling for each file or folder."""
@@ -114,8 +145,10 @@ class _Finder:
         for path, found in sorted(_glob(pattern), key=lambda match: match[0]):
             name = os.path.basename(path)
             if is_data(name) and not _is_below_hidden(path, pattern) and not self._is_own(path):
-                is_file = isinstance(found, InputFile)
-                files += [found] if is_file else self._folder(path, set(), found)
+                with self.going_past(path):
+                    file = found if filesystem.is_remote(path) else _local_file(path)
+                    is_file = isinstance(file, InputFile)
+                    files += [file] if is_file else self._folder(path, set(), found)
         return files
 
     def without_stray_sketches(self, files: list[InputFile]) -> list[InputFile]:
@@ -168,17 +201,23 @@ class _Finder:
             path = filesystem.join(folder, name.rstrip("/"))
             if self._is_own(path):
                 continue
-            if name.endswith("/"):
-                yield from self._folder(path, visited, tree[name])
-            elif file := tree[name] or file_at(path):
-                yield file
-            else:
-                raise MissingFileError(f"{path} is a link to nothing. Mend or remove it.")
+            with self.going_past(path):
+                if not name.endswith("/") and (file := tree[name] or _local_file(path)):
+                    yield file
+                else:
+                    yield from self._folder(path, visited, tree[name])
 
     def _leave(self, folder: str, names: list[str], reason: str) -> None:
         for path in (filesystem.join(folder, name.rstrip("/")) for name in names):
             if not self._is_own(path):
                 self.listing.left[path] = reason
+
+
+def _local_file(path: str) -> InputFile | None:
+    """None for a folder."""
+    if (file := file_at(path)) is None and not os.path.isdir(path):
+        raise MissingFileError(f"{path} is a link to nothing. Mend or remove it.")
+    return file
 
 
 def _is_made_from(folder: str, names: list[str]) -> bool:
@@ -202,17 +241,18 @@ def _glob(pattern: str) -> Iterator[tuple[str, Any]]:
         return
     bare = pattern.rstrip("/")
     for path, node in _remote_glob(bare) if filesystem.is_remote(bare) else _local_glob(bare):
-        if not (pattern.endswith("/") and isinstance(node, InputFile)):
+        is_folder = os.path.isdir(path) if node is None else not isinstance(node, InputFile)
+        if is_folder or not pattern.endswith("/"):
             yield path, node
 
 
-def _local_glob(pattern: str) -> Iterator[tuple[str, InputFile | None]]:
+def _local_glob(pattern: str) -> Iterator[tuple[str, None]]:
     # Python's `**` crosses folders only where it stands alone between slashes.
     wider = re.sub(r"[^/]*([^/]\*\*|\*\*[^/]).*", "**", pattern, count=1)
     matches = globs.matcher(pattern)
     for path in glob.iglob(wider, recursive=True):
         if wider == pattern or matches(path.replace(os.sep, "/")):
-            yield path.rstrip("/"), file_at(path)
+            yield path.rstrip("/"), None
 
 
 def _remote_glob(pattern: str) -> Iterator[tuple[str, Any]]:
@@ -236,7 +276,12 @@ def _tree(folder: str) -> Tree:
     if not os.path.isdir(folder):
         return {}
     with os.scandir(folder) as entries:
-        return {entry.name + "/" * entry.is_dir(): None for entry in entries}
+        return {entry.name + "/" * _is_folder(entry): None for entry in entries}
+
+
+def _is_folder(entry: os.DirEntry[str]) -> bool:
+    """`is_dir` raises for a link that leads in a circle, and would fail the whole folder."""
+    return os.path.isdir(entry) if entry.is_symlink() else entry.is_dir()
 
 
 def _remote_tree(folder: str, start: str = "") -> Tree:

@@ -1,9 +1,10 @@
-"""Holds each element until one of Flink's checkpoints has it, or the stream ends.
+"""Side effects on a stream, made only for elements that the runner will not compute anew.
 
-Flink's own `requires_stable_input` does that too, but a Python job that is drained while it holds
-an element never ends. Here the element waits in state, and Flink's call to finalise a bundle tells
-that a checkpoint has completed. That checkpoint may have begun before the element came, so the
-element waits for a second one.
+On Flink an element is held until a checkpoint has it, or the stream ends. Flink's own
+`requires_stable_input` does that too, but a Python job that is drained while it holds an element
+never ends. Here the element waits in state, and Flink's call to finalise a bundle tells that a
+checkpoint has completed. That checkpoint may have begun before the element came, so the element
+waits for a second one.
 """
 
 from __future__ import annotations
@@ -11,6 +12,7 @@ from __future__ import annotations
 import functools
 import time
 import uuid
+import warnings
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -20,12 +22,17 @@ from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.engine.coders import CompactCoder
+from beam_sketch.engine.runners import has_checkpoints, runner_of
 
 _CHECKPOINTS = 2
 _TICK_SECONDS = 0.5
 _WAITING = "waiting"
+_NO_CHECKPOINTS = (
+    "this stream has no --checkpointing_interval, so a job that Flink restarts may store an entry "
+    "twice. On Flink, give that option: Flink's own configuration does not stand in for it."
+)
 # How many checkpoints each held element has seen. A new process starts its count again.
-_seen: dict[str, int] = {}
+_checkpoints_seen: dict[str, int] = {}
 
 
 def _keyed(
@@ -55,14 +62,14 @@ class _HoldFn(beam.DoFn):
         yield beam.pvalue.TaggedOutput(_WAITING, keyed[0])
 
     @userstate.on_timer(TICK)
-    def look(
+    def release_if_checkpointed(
         self,
         key: Any = beam.DoFn.KeyParam,
         held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
         tick: Any = beam.DoFn.TimerParam(TICK),  # noqa: B008
         end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
     ) -> Iterator[Any]:
-        if _seen.get(key, 0) >= _CHECKPOINTS:
+        if _checkpoints_seen.get(key, 0) >= _CHECKPOINTS:
             end.clear()
             yield from _released(key, held)
         elif held.read() is not None:
@@ -70,7 +77,7 @@ class _HoldFn(beam.DoFn):
             yield beam.pvalue.TaggedOutput(_WAITING, key)
 
     @userstate.on_timer(END)
-    def drain(
+    def release_at_end(
         self,
         key: Any = beam.DoFn.KeyParam,
         held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
@@ -81,35 +88,36 @@ class _HoldFn(beam.DoFn):
 
 
 def _released(key: str, held: Any) -> Iterator[Any]:
-    _seen.pop(key, None)
+    _checkpoints_seen.pop(key, None)
     if (fields := held.read()) is not None:
         held.clear()
         yield fields
 
 
-def _count_one(key: str, before: int) -> None:
-    if key in _seen:
-        _seen[key] = max(_seen[key], before + 1)
+def _count_checkpoint(key: str, before: int) -> None:
+    if key in _checkpoints_seen:
+        _checkpoints_seen[key] = max(_checkpoints_seen[key], before + 1)
 
 
 class _AwaitCheckpointFn(beam.DoFn):
     """A timer's callback cannot ask for finalisation. This step is fused to it, and can."""
 
     def process(self, key: str, finalizer: Any = beam.DoFn.BundleFinalizerParam) -> Iterable[Any]:
-        finalizer.register(functools.partial(_count_one, key, _seen.setdefault(key, 0)))
+        before = _checkpoints_seen.setdefault(key, 0)
+        finalizer.register(functools.partial(_count_checkpoint, key, before))
         return ()
 
 
-class _BackInWindows(beam.ParDo):
+class _RestoreWindows(beam.ParDo):
     def __init__(self, windowing: Any) -> None:
-        super().__init__(beam.transforms.core.CallableWrapperDoFn(_as_it_came))
+        super().__init__(beam.transforms.core.CallableWrapperDoFn(_unpacked))
         self._windowing = windowing
 
     def get_windowing(self, _: Any) -> Any:
         return self._windowing
 
 
-def _as_it_came(fields: Any) -> Iterator[Any]:
+def _unpacked(fields: Any) -> Iterator[Any]:
     yield WindowedValue(*fields)
 
 
@@ -124,4 +132,25 @@ class HoldForCheckpoint(beam.PTransform):
             | "Hold" >> beam.ParDo(_HoldFn()).with_outputs(_WAITING, main="released")
         )
         held[_WAITING] | "Await" >> beam.ParDo(_AwaitCheckpointFn())
-        return held.released | "Release" >> _BackInWindows(elements.windowing)
+        return held.released | "Release" >> _RestoreWindows(elements.windowing)
+
+
+class StableParDo(beam.PTransform):
+    """`beam.ParDo`, where a retry gets the very same element. The function must bear a retry.
+
+    On Flink the elements wait until a checkpoint has them. On Dataflow a shuffle does that.
+    """
+
+    def __init__(self, fn: Any, *arguments: Any) -> None:
+        super().__init__()
+        self._call = fn, *arguments
+
+    def expand(self, elements: beam.PCollection) -> beam.PCollection:
+        runner = runner_of(elements.pipeline)
+        if runner.restores_checkpoints and has_checkpoints(elements.pipeline):
+            elements |= HoldForCheckpoint()
+        elif not runner.is_local:
+            if runner.restores_checkpoints:
+                warnings.warn(_NO_CHECKPOINTS, stacklevel=1)
+            elements |= beam.Reshuffle()
+        return elements | "Call" >> beam.ParDo(*self._call)

@@ -1,1 +1,0 @@
-"""How does an endless input become entries, with nothing lost and nothing read twice?"""
