@@ -36,6 +36,7 @@ class Reading:
         sketches: how many stored sketches are in the input. A sketch of such an input says
             nothing of its distance from the data that they came from.
         options: the input options that the user gave, as `ReadOptions.given` has them.
+        other_names: of the files that links led to, and of label files. An export spares them.
         own_output: what was left out because the job writes it. It is not stored, so that a
             second run stores what the first did.
     """
@@ -54,6 +55,7 @@ class Reading:
     notes: tuple[str, ...] = ()
     warnings: tuple[str, ...] = ()
     options: tuple[tuple[str, Any], ...] = ()
+    other_names: tuple[str, ...] = ()
     own_output: tuple[str, ...] = ()
     axis_names: tuple[AxisNames | None, AxisNames | None] = field(default=(None, None), repr=False)
 
@@ -77,6 +79,7 @@ class Reading:
                 name: list(given) if isinstance(given, tuple) else given
                 for name, given in self.options
             },
+            **({"other_names": list(self.other_names)} if self.other_names else {}),
         }
 
     def as_origin(self) -> Reading:
@@ -85,7 +88,9 @@ class Reading:
         if columns and ("feature_type" not in dict(self.options) or not columns.feature_types()):
             columns = None
         names = rows, columns
-        return replace(self, taken=(), left=(), warnings=(), own_output=(), axis_names=names)
+        return replace(
+            self, taken=(), left=(), warnings=(), other_names=(), own_output=(), axis_names=names
+        )
 
     def line(self) -> str:
         own = "".join(f"; left out {name} (this job's own)" for name in self.own_output)

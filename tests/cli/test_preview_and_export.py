@@ -92,4 +92,4 @@ def test_h5ad_of_text_and_of_huge_ids(cli):
     data = anndata.read_h5ad("b.h5ad")
     assert (list(data.var_names), list(data.obs["col"])) == (["a", "b"], [5, 2**62])
     assert data.X.toarray().tolist() == [[2, 0], [0, 1]]
-    assert "Replaced the m.csv that was there" in cli("export", "out", "m.csv").out
+    assert "Replaced the m.csv that was there" in cli("export", "out", "m.csv", "--overwrite").out

@@ -1,18 +1,17 @@
-"""Write a sketch as one .npz, .mtx, .csv, .parquet or .h5ad file, or a model as .h5ad.
+"""Write a sketch as one .npz, .mtx, .csv, .parquet or .h5ad file, or vectors as .h5ad.
 
 examples:
   beam-sketch export out b.npz
   beam-sketch export out b.parquet --shrink auto
-  beam-sketch export out cells.h5ad --model model
+  beam-sketch export model with-pca.h5ad --copy-of cells.h5ad
+  beam-sketch export tuesday-vectors with-pca.h5ad --copy-of tuesday.h5ad --model model
 """
 
 from __future__ import annotations
 
 import argparse
-import os
 
-from beam_sketch.cli.phrases import method_name
-from beam_sketch.core.errors import OptionError
+from beam_sketch.cli.phrases import method_name, warn
 
 
 def shrink_argument(text: str) -> str | float:
@@ -37,46 +36,48 @@ def add_shrink_argument(parser: argparse.ArgumentParser) -> None:
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("sketch", metavar="DIR", help="the folder of a sketch, or of a model")
+    parser.add_argument(
+        "sketch", metavar="DIR", help="the folder of a sketch, a model or a projection"
+    )
     parser.add_argument("file", metavar="FILE", help="its ending gives the format")
     add_shrink_argument(parser)
     parser.add_argument(
-        "--model", metavar="DIR", help="from `beam-sketch pca`: its vectors go into .h5ad as X_pca"
+        "--model",
+        metavar="DIR",
+        help="adds its vectors to a sketch's .h5ad, or its loadings to a projection's",
+    )
+    parser.add_argument(
+        "--copy-of", metavar="FILE", help="write a copy of this .h5ad, with the vectors added"
+    )
+    parser.add_argument(
+        "--overwrite",
+        action="store_true",
+        help="replace the input, or an .h5ad that no export wrote; vectors alone are added to "
+        "their input",
     )
 
 
 def execute(args: argparse.Namespace) -> None:
-    import beam_sketch as bs
+    from beam_sketch.api.exports.export import plan_export
     from beam_sketch.files import filesystem
-    from beam_sketch.store import exports
 
-    suffix = exports.export_suffix(args.file)
-    folder, name = os.path.split(os.path.realpath(args.file))
-    if folder == os.path.realpath(args.sketch) and name.startswith(("part-", "_names-")):
-        raise OptionError(f"{args.file} would pass for a part of the sketch. Choose another name.")
-    is_model = filesystem.is_file(filesystem.join(args.sketch, "_model.json"))
-    if is_model and (args.model or args.shrink is not None):
-        raise OptionError(f"{args.sketch} is a model. Leave out --model and --shrink.")
-    if (is_model or args.model) and suffix != ".h5ad":
-        raise OptionError(
-            "a model is exported as .h5ad alone. Its rows/ and columns/ are Parquet as they are."
-        )
-    sketch = None if is_model else bs.load(args.sketch)
-    paths = [args.file] if sketch is None else exports.exported_paths(sketch, args.file)
-    replaced = list(filter(filesystem.is_file, paths))
-    held = []
-    if sketch is not None:
+    keywords = {name: getattr(args, name) for name in ("model", "shrink", "copy_of", "overwrite")}
+    export = plan_export(args.sketch, args.file, **keywords)
+    replaced = list(filter(filesystem.is_file, export.paths))
+    for message in export.write():
+        warn(message)
+    held = [] if export.copy_of is None else [f"all that {export.copy_of} held"]
+    if export.sketch is not None:
         shrunk = "" if args.shrink in (None, 1) else ", shrunk"
-        method = method_name(sketch.info["method"])
-        held.append(f"{sketch.info['entries']:,} entries by {method}{shrunk}")
-    if sketch is not None and not args.model:
-        exports.export(sketch, args.file, args.shrink)
-    else:
-        model = bs.load_model(args.model or args.sketch)
-        exports.export_model(model, args.file, sketch, args.shrink)
-        held.append(f"{len(model.singular_values)} components as X_pca")
-    print(f"Wrote {args.file}: {', and '.join(held)}.")
-    if paths[1:]:
-        print(f"Wrote its names to {' and '.join(paths[1:])}.")
+        info = export.sketch.info
+        held.append(f"{info['entries']:,} entries by {method_name(info['method'])}{shrunk}")
+    if export.embedding is not None:
+        held.append(f"{export.embedding.info['rank']} components as X_pca")
+    print(f"Wrote {export.path}: {', and '.join(held)}.")
+    if export.paths[1:]:
+        print(f"Wrote its names to {' and '.join(export.paths[1:])}.")
+    if export.sketch is None and export.copy_of is None:
+        print("It has no counts. For your own .h5ad with the vectors added, give --copy-of FILE.")
     for path in replaced:
-        print(f"Replaced the {path} that was there.")
+        if path != export.copy_of:
+            print(f"Replaced the {path} that was there.")

@@ -42,8 +42,16 @@ def describe(arranged: Arranged, listing: Listing) -> Reading:
         sketches=len(set(map(sketch_folder_of, files)) - {None}),
         notes=tuple(dict.fromkeys(note for split in splits for note in split.notes))[:8],
         warnings=(*listing.warnings, *_warnings(splits, listing)),
+        other_names=_other_names([file.path for file in files], listing),
         own_output=tuple(map(os.path.basename, listing.own_output)),
     )
+
+
+def _other_names(paths: Sequence[str], listing: Listing) -> tuple[str, ...]:
+    labels = [file.path for path in paths for file in listing.labels.get(path, ())]
+    linked = [os.path.realpath(path) for path in [*paths, *labels] if os.path.islink(path)]
+    known = set(map(os.path.basename, [*paths, *listing.left]))
+    return tuple(sorted(set(map(os.path.basename, [*labels, *linked])) - known)[:LISTED_FILES])
 
 
 def _warnings(splits: Sequence[Split], listing: Listing) -> list[str]:

@@ -75,14 +75,14 @@ def _anndata(hdf5: Hdf5File, layer: str | None) -> StoredMatrix:
     else:
         declared = hdf5.dataset(path, "biuf", 2).shape
     genes = path.removesuffix("X") + "var" if path.startswith("raw") else "var"
-    names = _table_names(hdf5, genes), _table_names(hdf5, "obs")
+    names = table_names(hdf5, genes), table_names(hdf5, "obs")
     others = [other for other in paths if other != name]
     note = f"AnnData's {name}" + f", not {listing(others)}" * bool(others)
     shape = _checked_shape(hdf5, path, np.flip(declared), names)
     return StoredMatrix(path, storage, shape, names, note)  # type: ignore[arg-type]
 
 
-def _table_names(hdf5: Hdf5File, table: str) -> Hdf5Names | None:
+def table_names(hdf5: Hdf5File, table: str) -> Hdf5Names | None:
     if not hdf5.is_group(table):
         return None if hdf5.find(table) is None else Hdf5Names(hdf5.file, table)
     index = f"{table}/{hdf5.attribute(table, '_index') or '_index'}"

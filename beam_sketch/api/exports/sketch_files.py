@@ -3,54 +3,37 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, BinaryIO, Protocol
+from typing import Any, BinaryIO
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
-from numpy.typing import NDArray
 
+from beam_sketch.api.exports.h5ad import write_h5ad
+from beam_sketch.api.sketch_result import Sketch
 from beam_sketch.core.blocks import MAX_ID
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.files import filesystem
-from beam_sketch.store.h5ad_export import write_h5ad
 
 Shrink = str | float | None
 
 
-class Exportable(Protocol):
-    """What an export needs of a `Sketch`."""
-
-    info: dict[str, Any]
-
-    @property
-    def row_labels(self) -> NDArray | None: ...
-    @property
-    def col_labels(self) -> NDArray | None: ...
-    @property
-    def row_names(self) -> NDArray | None: ...
-    @property
-    def col_names(self) -> NDArray | None: ...
-    def to_arrow(self, *, shrink: Shrink = None) -> pa.Table: ...
-    def to_scipy(self, *, shrink: Shrink = None) -> Any: ...
-
-
-def _names(sketch: Exportable) -> dict[str, pa.Array]:
+def _names(sketch: Sketch) -> dict[str, pa.Array]:
     """For each axis that has them, a name for every id."""
     lists = {"row": sketch.row_names, "col": sketch.col_names}
     return {axis: pa.array(one, pa.string()) for axis, one in lists.items() if one is not None}
 
 
-def _named_entries(sketch: Exportable, shrink: Shrink) -> pa.Table:
+def _named_entries(sketch: Sketch, shrink: Shrink) -> pa.Table:
     table = sketch.to_arrow(shrink=shrink)
     for axis, names in _names(sketch).items():
         table = table.append_column(f"{axis}_name", names.cast(pa.large_string()).take(table[axis]))
     return table
 
 
-def _write_npz(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+def _write_npz(sketch: Sketch, shrink: Shrink, file: BinaryIO) -> None:
     """The arrays that `scipy.sparse.load_npz` expects, and labels, which it passes over."""
     matrix = sketch.to_scipy(shrink=shrink)
     arrays: dict[str, Any] = {name: getattr(matrix, name) for name in ("data", "indices", "indptr")}
@@ -68,7 +51,7 @@ def _write_npz(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
     np.savez_compressed(file, format=b"csr", shape=matrix.shape, _is_array=True, **arrays)
 
 
-def _write_mtx(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+def _write_mtx(sketch: Sketch, shrink: Shrink, file: BinaryIO) -> None:
     rows, columns = sketch.info["shape"]
     if rows is None or columns is None or max(rows, columns) > MAX_ID:
         held = "text ids" if None in (rows, columns) else "the id 2^63 - 1, as it counts from 1"
@@ -81,7 +64,7 @@ def _write_mtx(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
     pyarrow.csv.write_csv(pa.table({**entries, "value": table["value"]}), file, options)
 
 
-def _write_csv(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+def _write_csv(sketch: Sketch, shrink: Shrink, file: BinaryIO) -> None:
     table = _named_entries(sketch, shrink)
     kept = ("row", "col", "value", "row_name", "col_name")
     columns = {name: _inert(table[name]) for name in kept if name in table.column_names}
@@ -96,20 +79,16 @@ def _inert(column: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.replace_substring_regex(column, r"^(\s*[=+\-@]|[\t\r\n])", r"'\1", max_replacements=1)
 
 
-def _write_parquet(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
+def _write_parquet(sketch: Sketch, shrink: Shrink, file: BinaryIO) -> None:
     pq.write_table(_named_entries(sketch, shrink), file, compression="zstd")
 
 
-def _write_h5ad(sketch: Exportable, shrink: Shrink, file: BinaryIO) -> None:
-    write_h5ad(file, sketch, sketch.to_arrow(shrink=shrink))
-
-
-WRITERS: dict[str, Callable[[Exportable, Shrink, BinaryIO], None]] = {
+WRITERS: dict[str, Callable[[Sketch, Shrink, BinaryIO], None]] = {
     ".npz": _write_npz,
     ".mtx": _write_mtx,
     ".csv": _write_csv,
     ".parquet": _write_parquet,
-    ".h5ad": _write_h5ad,
+    ".h5ad": write_h5ad,
 }
 
 
@@ -120,28 +99,16 @@ def export_suffix(path: str) -> str:
     raise OptionError(f"cannot tell a format from {path}. End the name in {', '.join(WRITERS)}.")
 
 
-def _label_files(sketch: Exportable, path: str) -> dict[str, pa.Array]:
+def label_files(sketch: Sketch, path: str) -> dict[str, pa.Array]:
     """Matrix Market has no place for names, so they go beside it, one on each line."""
     names = _names(sketch) if export_suffix(path) == ".mtx" else {}
     return {f"{path[:-4]}_{axis}s.txt": words for axis, words in names.items()}
 
 
-def exported_paths(sketch: Exportable, path: str) -> list[str]:
-    return [path, *_label_files(sketch, path)]
-
-
-def export(sketch: Exportable, path: str, shrink: Shrink = None) -> None:
-    write = WRITERS[export_suffix(path)]
-    with filesystem.replacing(path) as file:
-        write(sketch, shrink, file)
-    for beside, names in _label_files(sketch, path).items():
+def write(sketch: Sketch, path: str, shrink: Shrink) -> None:
+    with filesystem.replacing(path, tidy=True) as file:
+        WRITERS[export_suffix(path)](sketch, shrink, file)
+    for beside, names in label_files(sketch, path).items():
         lines = pc.replace_substring_regex(names.fill_null(""), r"[\t\r\n]", " ")
         with filesystem.replacing(beside) as file:
             file.write("\n".join([*lines.to_pylist(), ""]).encode())
-
-
-def export_model(model: Any, path: str, sketch: Exportable | None, shrink: Shrink = None) -> None:
-    """Its vectors as `X_pca`, with the sketch (if any) as `X`."""
-    entries = None if sketch is None else sketch.to_arrow(shrink=shrink)
-    with filesystem.replacing(path) as file:
-        write_h5ad(file, sketch, entries, model)

@@ -1,0 +1,1 @@
+"""A sketch or vectors as one file that other tools open."""
