@@ -11,6 +11,7 @@ __version__ = "0.1.0"
 if TYPE_CHECKING:
     from beam_sketch.api.compare import compare as compare
     from beam_sketch.api.evaluate import evaluate as evaluate
+    from beam_sketch.api.exports.export import export as export
     from beam_sketch.api.merge import merge as merge
     from beam_sketch.api.pca import pca as pca
     from beam_sketch.api.sketch import sketch as sketch
@@ -74,6 +75,7 @@ _HOMES = {
     "add_input_options": "cli.input_options",
     "compare": "api.compare",
     "evaluate": "api.evaluate",
+    "export": "api.exports.export",
     "for_yaml": "transforms.yaml_provider",
     "load": "api.sketch_result",
     "load_model": "components.model",

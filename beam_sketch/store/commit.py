@@ -134,11 +134,15 @@ def writing(folder: str, kind: Kind, overwrite: bool) -> Iterator[None]:
         made.append(missing)
         missing = os.path.dirname(missing)
     with _claim(folder) if is_local else contextlib.nullcontext():
+        is_over = True
         try:
             yield
+        except KeyboardInterrupt:
+            is_over = is_local  # a cluster's job goes on without its launcher
+            raise
         finally:
             with contextlib.suppress(OSError):
-                if not is_local or os.path.isdir(filesystem.join(folder, STAGING)):
+                if is_over:
                     with _committing(folder):
                         _clear_staging(folder)
             for path in made:

@@ -19,7 +19,6 @@ from scipy import sparse
 
 import beam_sketch as bs
 from beam_sketch.api.exports import h5ad
-from beam_sketch.api.exports.export import export
 from beam_sketch.components import model as model_module
 from beam_sketch.files import filesystem
 from beam_sketch.store.manifest import with_checksum
@@ -106,23 +105,23 @@ def test_an_h5ad_is_replaced_only_if_an_export_wrote_all_of_it(fitted, cli):
         (sketch, {"model": "model"}),
         ("model", copy),
     ]:
-        export(source, "a.h5ad", **options)
-    export("model", "a.h5ad", **copy)
+        bs.export(source, "a.h5ad", **options)
+    bs.export("model", "a.h5ad", **copy)
     with pytest.raises(FileExistsError, match="--overwrite"):
-        export("model", "a.h5ad")  # it would lose the counts
+        bs.export("model", "a.h5ad")  # it would lose the counts
 
     with h5py.File("a.h5ad", "r+") as root:
         root["uns/clusters"] = [1, 2]
-    export(sketch, "saved.h5ad")
+    bs.export(sketch, "saved.h5ad")
     anndata.read_h5ad("saved.h5ad").write_h5ad("saved.h5ad")
     shutil.copy("cells.h5ad", "other.H5AD")
     Path("text.h5ad").write_text("mine")
     for name in ("a.h5ad", "saved.h5ad", "other.H5AD", "text.h5ad"):
         before = Path(name).read_bytes()
         with pytest.raises(FileExistsError, match="--overwrite"):
-            export("model", name, **copy)
+            bs.export("model", name, **copy)
         assert Path(name).read_bytes() == before
-        export("model", name, overwrite=True)
+        bs.export("model", name, overwrite=True)
         assert anndata.read_h5ad(name).X is None
 
 
@@ -177,16 +176,16 @@ def test_nor_onto_one_of_many_files_or_a_file_of_labels_or_a_part(cli):
     sketch = bs.load("named")
     assert sketch.row_names.tolist() == ["a", "b"]
     with pytest.raises(FileExistsError, match="is the input"):
-        export(sketch, "genes.csv")
+        bs.export(sketch, "genes.csv")
 
 
 def test_the_output_of_project(fitted, cli):
     (new := cells(seed=1)[:, ::-1].copy()).write_h5ad("new.h5ad")
     assert cli("project", "new.h5ad", "--model", "model", "-o", "vectors").status == 0
     assert cli("export", "vectors", "new.h5ad").status == 1
-    export("vectors", "copy.h5ad", copy_of="new.h5ad", model="model")
+    bs.export("vectors", "copy.h5ad", copy_of="new.h5ad", model="model")
     copy = check_copy("copy.h5ad", new, fitted)
-    export("vectors", "alone.h5ad")
+    bs.export("vectors", "alone.h5ad")
     alone = anndata.read_h5ad("alone.h5ad")
     assert len(alone) == 57 and (alone.obsm["X_pca"] == copy[alone.obs_names].obsm["X_pca"]).all()
     bs.pca("cells.h5ad", 3, output="other")
@@ -200,7 +199,7 @@ def test_other_cells_are_matched_by_name_or_refused(fitted):
     some.obs_names = ["stranger", *some.obs_names[1:]]
     some.write_h5ad("some.h5ad")
     with pytest.warns(UserWarning) as said:
-        export(model, "a.h5ad", copy_of="some.h5ad")
+        bs.export(model, "a.h5ad", copy_of="some.h5ad")
     assert "1 of the 20 cells" in str(said[0].message) and "38 vectors" in str(said[1].message)
     vectors = anndata.read_h5ad("a.h5ad").obsm["X_pca"]
     assert (
@@ -215,9 +214,9 @@ def test_other_cells_are_matched_by_name_or_refused(fitted):
         (two := fitted[:2].copy()).obs_names = names
         two.write_h5ad("two.h5ad")
         with pytest.raises(bs.DataError, match=problem):
-            export(model, "b.h5ad", copy_of="two.h5ad")
+            bs.export(model, "b.h5ad", copy_of="two.h5ad")
     with pytest.raises(bs.DataError, match="--transpose"):
-        export(bs.pca("cells.h5ad", 2, transpose=True), "b.h5ad", copy_of="cells.h5ad")
+        bs.export(bs.pca("cells.h5ad", 2, transpose=True), "b.h5ad", copy_of="cells.h5ad")
     assert not [name for name in os.listdir() if name.startswith((".", "b."))]
 
 
@@ -226,10 +225,10 @@ def test_repeated_names_and_a_model_without_names_go_by_position(cli):
     data.obs_names, data.var_names = ["cell"] * 60, ["gene"] * 12
     data.write_h5ad("cells.h5ad")
     for model in (bs.pca("cells.h5ad", 2), bs.pca(data.X.T, 2)):
-        export(model, "copy.h5ad", copy_of="cells.h5ad")
+        bs.export(model, "copy.h5ad", copy_of="cells.h5ad")
         check_copy("copy.h5ad", data, data)
     with pytest.raises(bs.DataError, match="it has 60 cells"):
-        export(bs.pca(data.X[:50].T, 2), "copy.h5ad", copy_of="cells.h5ad")
+        bs.export(bs.pca(data.X[:50].T, 2), "copy.h5ad", copy_of="cells.h5ad")
 
 
 def test_what_a_killed_export_left_goes_with_the_next_but_not_a_live_ones_file(cli):
@@ -240,7 +239,7 @@ def test_what_a_killed_export_left_goes_with_the_next_but_not_a_live_ones_file(c
     assert subprocess.run([sys.executable, "-c", program], cwd=ROOT).returncode == -9
     assert len(os.listdir()) == 1
     with filesystem.replacing("live.csv"):
-        export(bs.sketch([[1.0]], 1), "b.csv")
+        bs.export(bs.sketch([[1.0]], 1), "b.csv")
     assert sorted(os.listdir()) == ["b.csv", "live.csv"]
 
 
@@ -249,14 +248,14 @@ def test_a_full_disk_names_the_file_and_leaves_the_old_one(name, fitted):
     is_copy = name == "copy.h5ad"
     source = "model" if is_copy else bs.sketch(fitted.X.T, 300, seed=0)
     options = {"copy_of": "cells.h5ad"} if is_copy else {}
-    export(source, name, **options)
+    bs.export(source, name, **options)
     before, limits = files_in("."), resource.getrlimit(resource.RLIMIT_FSIZE)
     assert signal.getsignal(signal.SIGXFSZ) is signal.SIG_IGN
     for share in (0.1, 0.6, 0.95):
         resource.setrlimit(resource.RLIMIT_FSIZE, (int(share * len(before[name])), limits[1]))
         try:
             with pytest.raises(OSError) as raised:
-                export(source, name, **options)
+                bs.export(source, name, **options)
         finally:
             resource.setrlimit(resource.RLIMIT_FSIZE, limits)
         assert (raised.value.errno, raised.value.filename) == (errno.EFBIG, name)

@@ -9,6 +9,7 @@ import threading
 import uuid
 
 import boto3
+import h5py
 import numpy as np
 import pyarrow.parquet as pq
 import pytest
@@ -191,3 +192,17 @@ def test_a_fault_at_any_request_leaves_the_old_sketch_or_the_new(
         outcomes.append(faults.check_and_rerun(folder, old, new))
     assert len(outcomes) > 10
     assert [outcome for outcome, _ in itertools.groupby(outcomes)] == ["old", "new"]
+
+
+def test_a_model_and_the_copy_of_its_input_are_stored(bucket, cli):
+    bs.export(bs.sketch(A, 500, seed=1), bucket / "cells.h5ad")
+    model = bs.pca(bucket / "cells.h5ad", 2, output=bucket / "model")
+    with pytest.raises(FileExistsError, match="already holds a model"):
+        bs.sketch(A, 5).save(bucket / "model", overwrite=True)
+    assert "is the input" in cli("export", bucket / "model", bucket / "cells.h5ad").err
+    for _ in range(2):
+        bs.export(bucket / "model", bucket / "copy.h5ad", copy_of=bucket / "cells.h5ad")
+    with h5py.File(io.BytesIO(bucket.get("copy.h5ad"))) as copy:
+        vectors = copy["obsm/X_pca"][:][model.columns["col"].to_numpy()]
+        assert "X" in copy and (vectors == model.column_vectors).all()
+    assert not [name for name in bucket.names("") if "/." in f"/{name}"]

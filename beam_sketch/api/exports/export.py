@@ -158,7 +158,7 @@ def export(
 
     >>> import beam_sketch as bs
     >>> from scipy import sparse
-    >>> export(bs.sketch([[1.0, 0], [0, 2]], 2, method="top"), "b.npz")
+    >>> bs.export(bs.sketch([[1.0, 0], [0, 2]], 2, method="top"), "b.npz")
     >>> sparse.load_npz("b.npz").toarray().tolist()
     [[1.0, 0.0], [0.0, 2.0]]
 
