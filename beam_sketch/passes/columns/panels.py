@@ -54,6 +54,14 @@ class Panel:
         """Rows and columns that are then empty go too."""
         return self if self.value.all() else panel_of(self.block().take(self.value != 0))[0]
 
+    def with_rows(self, is_kept: NDArray[np.bool_]) -> Panel:
+        """Every column stays, even if it is left with no cell."""
+        if is_kept.all():
+            return self
+        cells, lengths = self.by_cell(is_kept), np.diff(self.starts)[is_kept]
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        return Panel(self.rows[is_kept], self.columns, starts, self.col[cells], self.value[cells])
+
     def narrowed(self) -> Panel:
         with np.errstate(over="ignore"):
             single = self.value.astype(np.float32)

@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import contextlib
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import Block, Source
+from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source
+from beam_sketch.core.errors import DataError
 from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.core.summary import Summary
 from beam_sketch.files.scratch import Handle, MemoryScratch, Scratch
@@ -22,10 +23,13 @@ from beam_sketch.passes.columns.partitioning import Partition, Partitioned, Part
 from beam_sketch.passes.columns.row_moments import RowMoments
 from beam_sketch.passes.folds import Engine, Maximum, Sums
 
+# No row has a negative key. A record in this one gives its column a place in a panel, and no cell.
+_PLACEHOLDER_ROW = -2
+
 
 @dataclass(frozen=True)
 class WholeColumns:
-    """A matrix as groups of panels, without its empty rows and columns.
+    """A matrix as groups of panels, without empty rows. Empty columns are there only if asked for.
 
     Attributes:
         largest: the largest magnitude of a cell.
@@ -39,12 +43,34 @@ class WholeColumns:
     idf: NDArray[np.float64] | None = None
 
 
+@dataclass(frozen=True)
+class _Placeholders(Source):
+    columns: range
+
+    def blocks(self, rows_only: bool = False) -> Iterator[Block]:
+        col = np.arange(self.columns.start, self.columns.stop)
+        yield Block(np.full(len(col), _PLACEHOLDER_ROW), col, np.ones(len(col)))
+
+
+def with_empty_columns(engine: Engine, partitioned: Partitioned) -> Partitioned:
+    """Its panels will have every column of the matrix's shape, with or without a cell."""
+    summary, columns = partitioned.summary, range(partitioned.summary.shape[1])
+    if (summary.text and summary.text[1]) or summary.shape[1] > 100 * summary.records + 10**7:
+        raise DataError(
+            "--keep-empty needs column ids that count the observations from 0, and these are text "
+            "or far apart, so nothing says which are empty. Leave it out, or number the columns."
+        )
+    sources = [_Placeholders(columns[at : at + BLOCK_ENTRIES]) for at in columns[::BLOCK_ENTRIES]]
+    more = engine.fold("numbering", sources, partial(Partitioner, engine.scratch), any_order=True)
+    return partitioned + replace(more, summary=Summary())
+
+
 def panels_of(partition: Partition, finish: Callable[[Panel], Panel]) -> Iterator[Panel]:
-    """Summed, rid of zeros, and finished. None is empty."""
+    """Summed, rid of zeros, and finished. Each has a column."""
     try:
         for records in partition.records():
             if len(panel := panel_of(records)[0].without_zeros()):
-                yield finish(panel)
+                yield finish(panel.with_rows(panel.rows != _PLACEHOLDER_ROW))
     except CellError as error:
         raise error.with_labels(partition.partitioned.rows, partition.columns()) from None
 
@@ -71,7 +97,7 @@ class _PanelGrouping:
         for panel in panels:
             self._rows += RowMoments.of(panel)
             self._columns += len(panel.columns)
-            self._largest = max(self._largest, float(panel.value.max()), -float(panel.value.min()))
+            self._largest = max(self._largest, float(np.abs(panel.value).max(initial=0)))
         if panels:
             self._groups.append(PanelGroup.of(self._scratch, piece.first, panels, piece.columns()))
 
@@ -79,20 +105,29 @@ class _PanelGrouping:
         return Sums((self._groups, self._rows, self._columns, Maximum(self._largest)))
 
 
+def regrouped(
+    engine: Engine,
+    name: str,
+    pieces: Sequence[Partition | PanelGroup],
+    panels: Callable[..., Iterator[Panel]],
+) -> WholeColumns:
+    """The pass that keeps the `panels` of each piece as a group."""
+    fold = partial(_PanelGrouping, engine.scratch, panels)
+    groups, rows, columns, largest = engine.fold(name, pieces, fold)
+    return WholeColumns(groups, rows, columns, largest.value)
+
+
 def whole_columns(
     engine: Engine, partitioned: Partitioned, kind: Normalization | None
 ) -> WholeColumns:
     """One pass, and for `tfidf` another, once the rows' frequencies are known."""
-    summed = partial(
-        _PanelGrouping, engine.scratch, partial(_summed, None if kind == "tfidf" else kind)
-    )
-    groups, rows, columns, largest = engine.fold("grouping", partitioned.partitions(), summed)
-    idf = None
-    if kind == "tfidf":
-        idf = inverse_frequencies(rows.counts, columns)
-        weighted = partial(_PanelGrouping, engine.scratch, partial(_weighted, rows.keys, idf))
-        groups, rows, columns, largest = engine.fold("weighting", groups, weighted)
-    return WholeColumns(groups, rows, columns, largest.value, idf)
+    summed = partial(_summed, None if kind == "tfidf" else kind)
+    matrix = regrouped(engine, "grouping", partitioned.partitions(), summed)
+    if kind != "tfidf":
+        return matrix
+    idf = inverse_frequencies(matrix.rows.counts, matrix.columns)
+    weighted = partial(_weighted, matrix.rows.keys, idf)
+    return replace(regrouped(engine, "weighting", matrix.groups, weighted), idf=idf)
 
 
 @dataclass(frozen=True)
