@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,18 +12,15 @@ from numpy.typing import NDArray
 
 from beam_sketch.components.options import FitOptions, require_room
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.cores import thread_count
-from beam_sketch.passes.columns.panels import Panel, PanelGroup, panel_of
+from beam_sketch.core.cores import THREADS_VARIABLE, thread_count
+from beam_sketch.core.memory import require_memory
+from beam_sketch.files.scratch import MemoryScratch
+from beam_sketch.passes.columns.label_dictionary import LabelDictionary
+from beam_sketch.passes.columns.panels import PanelGroup, panel_of
 from beam_sketch.passes.columns.partitioning import keyed
-from beam_sketch.passes.columns.products import (
-    STRIP_WIDTH,
-    add_to_rows,
-    aligned_zeros,
-    strips,
-    to_columns,
-)
+from beam_sketch.passes.columns.products import STRIP_WIDTH, GramProduct, strips
 from beam_sketch.passes.columns.whole_columns import WholeColumns
-from beam_sketch.passes.folds import Pass, Sums
+from beam_sketch.passes.folds import Fold, Pass, Summing, Sums
 from beam_sketch.passes.krylov import NULL, Dense, Lanczos, Vectors, full_width, solver_bytes
 
 # The components have settled when they have stopped turning (the mean squared sine between two
@@ -44,38 +41,18 @@ _MANY_CELLS, _MANY_CELLS_A_ROW = 20_000_000, 200
 _NARROW_SHARE, _NARROW_PASSES = 4, 32
 # Blocks are not made wider than they must be at the cost of more memory than this.
 _WIDE_BYTES = 2 << 30
-# A thread holds its product in two precisions, and a sum of earlier ones.
-_THREAD_BYTES_A_NUMBER = 20
+# A thread holds its product in two precisions, and two more wait for their turn to be added.
+_THREAD_BYTES_A_NUMBER = 4 + 3 * 8
 _START_STEPS = 6
 
 
-class _Product:
-    """The fold of P Y and 1ᵀY, where Y = PᵀX − 1 shiftᵀ, over panels P. X comes in strips."""
-
-    def __init__(
-        self, keys: NDArray[np.int64], x: Sequence[Vectors], shifts: Sequence[Vectors]
-    ) -> None:
-        self._keys, self._x, self._shifts = keys, x, shifts
-        self._total = Sums()
-
-    def add(self, group: PanelGroup) -> None:
-        self.add_panels(group.panels())
-
-    def add_panels(self, panels: Iterable[Panel]) -> None:
-        products = [aligned_zeros(x.shape, x.dtype) for x in self._x]
-        sums = [np.zeros(x.shape[1]) for x in self._x]
-        for panel in panels:
-            places = np.searchsorted(self._keys, panel.rows)
-            for x, shift, product, total in zip(self._x, self._shifts, products, sums, strict=True):
-                y = to_columns(panel, places, x)
-                if shift.any():
-                    y -= shift
-                    total += np.einsum("ij->j", y)
-                add_to_rows(panel, places, y, product)
-        self._total += np.hstack(products, dtype=np.float64), np.concatenate(sums)
-
-    def total(self) -> Sums:
-        return self._total
+def _gram_product(
+    keys: NDArray[np.int64], x: Sequence[Vectors], shift: Dense, group: PanelGroup
+) -> tuple[Dense, Dense]:
+    product = GramProduct(keys, x, shift)
+    for panel in group.panels():
+        product.add(panel)
+    return product.total()
 
 
 @dataclass(frozen=True)
@@ -97,13 +74,13 @@ class Covariance:
         """With vectors that add up to zero, for which B X is A X."""
         return x - x.mean(axis=0, dtype=np.float64).astype(x.dtype) if self.mean.any() else x
 
-    def new_fold(self, x: Vectors) -> Callable[[], _Product]:
+    def new_fold(self, x: Vectors) -> Callable[[], Fold]:
         """Its total gives the `product` with X."""
         if self.is_transposed:
-            x, shift = self.centred(x), np.zeros(x.shape[1], x.dtype)
+            x, shift = self.centred(x), np.zeros(x.shape[1])
         else:
-            shift = np.einsum("i,ij->j", self.mean, x).astype(x.dtype)
-        return partial(_Product, self.keys, strips(x), strips(shift[None]))
+            shift = np.einsum("i,ij->j", self.mean, x)
+        return partial(Summing, partial(_gram_product, self.keys, strips(x), shift))
 
     def product(self, total: Sums) -> Dense:
         product, sums = total
@@ -169,9 +146,11 @@ class Iterating:
 
     def _begin(self, start: Callable[[], Vectors | None] | None = None) -> None:
         side, width = len(self._covariance.keys), self._width()
+        size, of_thread = self._bytes(width), side * width * _THREAD_BYTES_A_NUMBER
+        require_room(size + of_thread, self._rank, *self._shape)
         threads = min(thread_count(), len(self._covariance.groups))
-        of_threads = threads * side * width * _THREAD_BYTES_A_NUMBER
-        require_room(self._bytes(width) + of_threads, self._rank, *self._shape)
+        what = f"the products of {threads} threads"
+        require_memory(size + threads * of_thread, what, f"Set {THREADS_VARIABLE} to fewer.")
         given = start() if start and width >= self._rank else None
         self._solver = Lanczos(
             side, self._rank, given, self._options.seed or 0, width=width, dtype=self._dtype
@@ -234,12 +213,13 @@ class Iterating:
         if not sketch.value.any():
             return None
         panel, _ = panel_of(sketch)
+        group = PanelGroup.of(MemoryScratch(), 0, [panel], LabelDictionary.joined([]))
         lacking = max(self._shape[1] - len(panel.columns), 0)
         solver = Lanczos(len(keys), self._width(), width=self._width())
         while solver.steps < _START_STEPS and not solver.is_exhausted:
             x = solver.block
             fold = covariance.new_fold(x)()
-            fold.add_panels([panel])
+            fold.add(group)
             product = covariance.product(fold.total())
             if not covariance.is_transposed:  # the columns that the sketch lacks count as −μ
                 product += lacking * np.outer(covariance.mean, covariance.mean @ x)

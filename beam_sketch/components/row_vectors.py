@@ -56,7 +56,7 @@ def find_components(
     covariance = Covariance(matrix.groups, matrix.rows.keys, mean)
     if _is_tall(matrix, options.rank):
         transposing = partial(_Transposing, engine.scratch)
-        partitioned, keys = engine.fold("transposing", matrix.groups, transposing)
+        partitioned, keys = engine.fold("transposing", matrix.groups, transposing, any_order=True)
         groups = whole_columns(engine, partitioned, None).groups
         covariance = Covariance(groups, np.sort(np.concatenate(keys)), mean, is_transposed=True)
 

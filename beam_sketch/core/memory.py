@@ -5,9 +5,10 @@ import math
 import os
 from pathlib import Path
 
+from beam_sketch.core.cores import cgroup_texts
 from beam_sketch.core.errors import DataError
 
-_CGROUP_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_CGROUP_LIMITS = "memory.max", "memory.limit_in_bytes"
 
 
 def memory_limit() -> float:
@@ -18,9 +19,8 @@ def memory_limit() -> float:
         import resource
 
         limits.append(resource.getrlimit(resource.RLIMIT_AS)[0])
-    for path in _CGROUP_LIMITS:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text("ascii")))
+    texts = [text for name in _CGROUP_LIMITS for text in cgroup_texts(name)]
+    limits += [int(text) for text in texts if text.isdecimal()]
     return min(limit for limit in limits if limit > 0)
 
 

@@ -6,7 +6,7 @@ Here A and B are scaled, and turned so that their rows are the short side.
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -16,13 +16,20 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.index import group_indices
+from beam_sketch.core.memory import require_memory
 from beam_sketch.files.scratch import Handle
 from beam_sketch.measures.matrix import Matrix
 from beam_sketch.passes.columns.panels import Panel, PanelGroup, panel_of
 from beam_sketch.passes.columns.partitioning import keyed, panel_numbers
-from beam_sketch.passes.columns.products import add_to_rows, aligned_zeros, to_columns
-from beam_sketch.passes.folds import Pass, Sums
-from beam_sketch.passes.krylov import NULL, Dense, Lanczos, eigenpairs
+from beam_sketch.passes.columns.products import (
+    GramProduct,
+    add_to_rows,
+    aligned_zeros,
+    strips,
+    to_columns,
+)
+from beam_sketch.passes.folds import Fold, Pass, Summing, Sums
+from beam_sketch.passes.krylov import NULL, Dense, Lanczos, eigenpairs, full_width, solver_bytes
 
 _TOLERANCE = 1e-4
 # B as a share of each panel of A, with that panel's number.
@@ -65,25 +72,32 @@ def _places(keys: NDArray[np.int64], some: NDArray[np.int64]) -> NDArray[np.intp
     return places
 
 
-class _Products:
-    """The fold of each named product. "AB" is A Bᵀ block, and E is A − B."""
-
-    def __init__(self, operands: _Operands, blocks: dict[str, Dense]) -> None:
-        self._operands, self._blocks = operands, blocks
-        self._sums = {name: aligned_zeros(block.shape, float) for name, block in blocks.items()}
-
-    def add(self, group: PanelGroup) -> None:
-        for number, panel in enumerate(group.panels(), group.first):
-            factors = self._operands.of(panel, number)
-            for name, block in self._blocks.items():
-                middle = to_columns(*factors["B" if name == "AB" else "A"], block)
+def _products(
+    operands: _Operands, blocks: dict[str, list[Dense]], group: PanelGroup
+) -> list[Dense]:
+    """Each named product with a block, which comes in strips. "AB" is A Bᵀ, and E is A − B."""
+    sums = {name: [aligned_zeros(x.shape, float) for x in block] for name, block in blocks.items()}
+    for number, panel in enumerate(group.panels(), group.first):
+        factors = operands.of(panel, number)
+        for name, block in blocks.items():
+            for x, total in zip(block, sums[name], strict=True):
+                middle = to_columns(*factors["B" if name == "AB" else "A"], x)
                 if name == "EE":
-                    middle -= to_columns(*factors["B"], block)
-                    add_to_rows(*factors["B"], -middle, self._sums[name])
-                add_to_rows(*factors["A"], middle, self._sums[name])
+                    middle -= to_columns(*factors["B"], x)
+                    add_to_rows(*factors["B"], -middle, total)
+                add_to_rows(*factors["A"], middle, total)
+    return [np.hstack(totals) for totals in sums.values()]
 
-    def total(self) -> Sums:
-        return Sums(self._sums.values())
+
+def _multiplying(operands: _Operands, blocks: dict[str, Dense]) -> Callable[[], Fold]:
+    in_strips = {name: strips(block) for name, block in blocks.items()}
+    return partial(Summing, partial(_products, operands, in_strips))
+
+
+def _require_room(side: int, counts: Iterable[int]) -> None:
+    size = sum(solver_bytes(side, count, full_width(side, count)) for count in counts)
+    what = f"the singular vectors of a matrix whose shorter side is {side:,}"
+    require_memory(size, what, "Give the job more memory or, if it takes one, a lower --rank.")
 
 
 class _Solving:
@@ -93,12 +107,13 @@ class _Solving:
         self._groups, self._passes = matrix.groups, matrix.passes
         self._operands = _Operands(matrix.short_keys, matrix.exponent, sketch)
         side = len(matrix.short_keys)
+        _require_room(side, counts.values())
         self._solvers = {name: Lanczos(side, count) for name, count in counts.items()}
         self._running = list(counts)
 
     def next_pass(self) -> Pass | None:
         blocks = {name: self._solvers[name].block for name in self._running}
-        products = partial(_Products, self._operands, blocks)
+        products = _multiplying(self._operands, blocks)
         return Pass(f"pass {self._passes + 1}", self._groups, products) if blocks else None
 
     def absorb(self, total: Sums) -> None:
@@ -140,14 +155,15 @@ def _directions(matrix: Matrix, sketch: PlacedSketch, rank: int) -> tuple[Dense,
     if not scale:
         return np.empty(0), np.empty((side, 0))
     rows = np.unique(np.concatenate([panel.rows for panel in panels]))
-    placed = [(replace(one, value=one.value / scale), _places(rows, one.rows)) for one in panels]
+    panels = [replace(one, value=one.value / scale) for one in panels]
 
     def multiply(block: Dense) -> Dense:
-        product = aligned_zeros(block.shape, float)
-        for panel, places in placed:
-            add_to_rows(panel, places, to_columns(panel, places, block), product)
-        return product
+        product = GramProduct(rows, strips(block), np.zeros(block.shape[1]))
+        for panel in panels:
+            product.add(panel)
+        return product.total()[0]
 
+    _require_room(len(rows), [rank])
     values, compact = eigenpairs(multiply, len(rows), rank, _TOLERANCE)
     real = values > NULL * values[0]
     vectors = np.zeros((side, real.sum()))
@@ -163,6 +179,6 @@ def captured_norms(matrix: Matrix, sketch: PlacedSketch, rank: int) -> tuple[flo
     # B's vectors on the long side are Bᵀ vectors / singular, and are never formed whole.
     operands = _Operands(matrix.short_keys, matrix.exponent, sketch)
     blocks = {"AA": vectors, "AB": vectors / singular}
-    gram, crossed = matrix.fold(matrix.groups, partial(_Products, operands, blocks))
+    gram, crossed = matrix.fold(matrix.groups, _multiplying(operands, blocks))
     short, long = math.sqrt(abs(np.vdot(vectors, gram))), float(np.linalg.norm(crossed))
     return (long, short) if matrix.tall else (short, long)

@@ -1,9 +1,13 @@
-"""A panel times a block of vectors. Rows are walked in order, and columns stay in the cache."""
+"""A panel times a block of vectors. Rows are walked in order, and columns stay in the cache.
+
+Where the columns are too many for that, `GramProduct` walks the columns in order.
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
@@ -15,6 +19,8 @@ _CACHE_LINE = 64
 STRIP_WIDTH = 32
 # The most numbers that the vectors of a slice of columns hold.
 SLICE_NUMBERS = 1 << 21
+# A panel whose columns have fewer cells than this, on average, is quicker column by column.
+_SHORT_COLUMN = 8
 
 
 def aligned_zeros(shape: tuple[int, ...], dtype: DTypeLike) -> NDArray:
@@ -100,3 +106,80 @@ def to_columns(
 def add_to_rows(panel: Panel, places: NDArray[np.intp], y: NDArray, w: NDArray) -> None:
     """W += A Y."""
     _to_rows(places, panel.starts, panel.col, panel.value.astype(y.dtype, copy=False), y, w)
+
+
+@kernel
+def _by_column(
+    places: NDArray, starts: NDArray, col: NDArray, value: NDArray, columns: int
+) -> tuple[NDArray, NDArray, NDArray]:
+    """A counting sort. Gives where each column starts, and each cell's place and value."""
+    firsts = np.zeros(columns + 2, np.int64)
+    for at in range(len(col)):
+        firsts[int(col[at]) + 2] += 1
+    for j in range(2, len(firsts)):
+        firsts[j] += firsts[j - 1]
+    new_place, new_value = np.empty(len(col), np.uint32), np.empty_like(value)
+    for row in range(len(places)):
+        for at in range(starts[row], starts[row + 1]):
+            to = firsts[int(col[at]) + 1]
+            firsts[int(col[at]) + 1] = to + 1
+            new_place[to], new_value[to] = places[row], value[at]
+    return firsts[:-1], new_place, new_value
+
+
+@kernel(fastmath=True)
+def _through_columns(
+    firsts: NDArray, place: NDArray, value: NDArray, x: NDArray, shift: NDArray, w: NDArray
+) -> NDArray:
+    """`_to_columns` and `_to_rows` in one, with a single line of Y. Gives the sum of those."""
+    y, total = np.empty_like(shift), np.zeros_like(shift)
+    for j in range(len(firsts) - 1):
+        first, end = np.uint64(firsts[j]), np.uint64(firsts[j + 1])
+        for lane in range(len(y)):
+            y[lane] = -shift[lane]
+        for at in range(first, end):
+            i, a = place[at], value[at]
+            for lane in range(len(y)):
+                y[lane] += a * x[i, lane]
+        for lane in range(len(y)):
+            total[lane] += y[lane]
+        for at in range(first, end):
+            i, a = place[at], value[at]
+            for lane in range(len(y)):
+                w[i, lane] += a * y[lane]
+    return total
+
+
+class GramProduct:
+    """Adds up A Y and 1ᵀY over panels A, where Y = AᵀX − 1 shiftᵀ, in the precision of X.
+
+    Args:
+        keys: those of the lines of X, sorted.
+        x: the `strips` of X.
+    """
+
+    def __init__(self, keys: NDArray[np.int64], x: Sequence[NDArray], shift: NDArray) -> None:
+        self._keys, self._x = keys, x
+        self._shifts = [strip[0] for strip in strips(shift[None].astype(x[0].dtype))]
+        self._products = [aligned_zeros(strip.shape, strip.dtype) for strip in x]
+        self._sums = [np.zeros(strip.shape[1]) for strip in x]
+
+    def add(self, panel: Panel) -> None:
+        places = np.searchsorted(self._keys, panel.rows)
+        panel = replace(panel, value=panel.value.astype(self._x[0].dtype, copy=False))
+        each_strip = zip(self._x, self._shifts, self._products, self._sums, strict=True)
+        if len(panel) < _SHORT_COLUMN * len(panel.columns):
+            cells = _by_column(places, panel.starts, panel.col, panel.value, len(panel.columns))
+            for x, shift, product, sums in each_strip:
+                sums += _through_columns(*cells, x, shift, product)
+            return
+        for x, shift, product, sums in each_strip:
+            y = to_columns(panel, places, x)
+            if shift.any():
+                y -= shift
+                sums += np.einsum("ij->j", y)
+            add_to_rows(panel, places, y, product)
+
+    def total(self) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The sums are for taking back the shift, and may be left at zero where there is none."""
+        return np.hstack(self._products, dtype=np.float64), np.concatenate(self._sums)
