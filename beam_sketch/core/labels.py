@@ -63,9 +63,7 @@ class Labels:
         if isinstance(which, slice) and which.step in (None, 1):
             if self.codes is None:
                 return Labels(self.words[which])
-            piece = Labels(self.words, self.codes[which])
-            piece._word_keys = self._word_keys
-            return piece
+            return self.with_codes(self.codes[which])
         if self.codes is not None:
             return Labels(self.words, self.codes[which]).compacted()
         if isinstance(which, np.ndarray) and which.dtype == bool:
@@ -75,6 +73,12 @@ class Labels:
         return Labels(self.words, which).compacted()
 
     take = __getitem__
+
+    def with_codes(self, codes: NDArray) -> Labels:
+        """Other labels from the same words, whose hashes they share."""
+        labels = Labels(self.words, codes)
+        labels._word_keys = self._word_keys
+        return labels
 
     def compacted(self) -> Labels:
         """With no more words than labels."""

@@ -117,7 +117,7 @@ def doubts_without_header(
 
 
 def _names_each_line(cells: Sequence[object]) -> bool:
-    return len(set(cells)) == len(cells) > 1
+    return len(set(map(str, cells))) == len(cells) > 1
 
 
 def _doubt(names: Sequence[str], positions: tuple[int, ...], sample: Sample) -> str | None:

@@ -52,7 +52,7 @@ class Head:
         ]
 
     def header_and_titles(self) -> tuple[Row | None, list[Row]]:
-        first = next((at for at, row in enumerate(self.rows) if self._is_record(row)), None)
+        first = next((at for at, row in enumerate(self.rows) if self.is_record(row)), None)
         if self.options.header is not False and (header := self._header(first)):
             return header, []
         titles = []
@@ -98,7 +98,7 @@ class Head:
         is_asked = bool(asked and asked <= {cell.casefold() for cell in cells})
         return is_asked or are_familiar(cells) or is_id_name(cells[0])
 
-    def _is_record(self, row: Row) -> bool:
+    def is_record(self, row: Row) -> bool:
         if row.numbers == row.filled:
             return not self._lacks_index_name(row)
         return (

@@ -71,6 +71,9 @@ def sniff_layout(file: InputFile, options: ReadOptions) -> FileStart | None:
     rows = [row for row in rows if row.padded == padded or not row.line.is_marked]
     head = Head(file.path, options, rows, padded)
     header, titles = head.header_and_titles()
+    if options.header and header and head.is_record(header):
+        above = [line for line in (*comments, *lines) if line.number < header.line.number]
+        preambles.check_declared_header(file.path, dialect, header, above)
     preface = header.line if header else titles[-1].line if titles else preface
     rows = [row for row in rows if row.line.number > preface.number]
     if rows and preambles.is_frame(rows[0].line.text):

@@ -89,6 +89,21 @@ def check_rows(
             )
 
 
+def check_declared_header(path: str, dialect: Dialect, header: Row, above: Sequence[Line]) -> None:
+    """With --header, a user may mean a line above the first that fits, which is then a record."""
+    if not (line := max(above, key=lambda line: line.number, default=None)):
+        return
+    text = line.text.lstrip("#% \t")
+    words = re.findall(r"[^\s,;:=|]+", text)
+    is_counts = 2 * sum(word.isdecimal() for word in words) > len(words)
+    if is_counts or (line.is_marked and len(dialect.cells(text)) == header.padded):
+        raise DataError(
+            f"{path}, line {header.line.number}: {shown(header.line.text)} would be the header, "
+            f"but looks like a record. If it is one, pass --skip-lines {line.number} --no-header; "
+            f"if not, --skip-lines {line.number} --header."
+        )
+
+
 def _above_table(path: str, first: Row, last: Row, fault: str, mend: str = "") -> DataError:
     return DataError(
         f"{path}, line {first.line.number}: {shown(first.line.text)} {fault}. If the table starts "

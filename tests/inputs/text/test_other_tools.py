@@ -276,3 +276,22 @@ def test_a_delimiter_of_several_characters(file):
 def test_a_float_field(file):
     path = file("%%MatrixMarket matrix coordinate float general\n3 2 1\n2 2 0.5\n")
     assert entries(path) == [(1, 1, 0.5)]
+
+
+@pytest.mark.parametrize("counts", ["2 3", "2", "2,3", "# 2 3", "# word a b c", "title\n2 3"])
+def test_header_under_a_line_of_counts(tmp_path, counts):
+    path = write(tmp_path, "m.vec", f"{counts}\nred 1 0 4\nblue 0 2 0\n")
+    lines = counts.count("\n") + 1
+    assert f"--skip-lines {lines} --no-header" in refusal(path, format="dense", header=True)
+    options = {"format": "dense", "skip_lines": lines}
+    assert entries(path, header=False, **options) == [(0, 0, 1), (1, 1, 2), (2, 0, 4)]
+    assert entries(path, header=True, **options) == [(1, 0, 2)]
+    path.write_text(f"{counts}\nword a b c\nred 1 0 4\nblue 0 2 0\n")
+    assert entries(path, format="dense", header=True) == [(0, 0, 1), (1, 1, 2), (2, 0, 4)]
+
+
+def test_header_under_a_count_of_triplets(tmp_path):
+    path = write(tmp_path, "m.csv", "2\n0,1,5\n1,1,3\n")
+    assert "--skip-lines 1 --no-header" in refusal(path, header=True)
+    path.write_text("Sales in 2024\n0,1,2\n1,1,3\n")
+    assert entries(path, header=True) == [(1, 1, 3)]

@@ -11,9 +11,9 @@ import pyarrow as pa
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.inputs.formats.parquet.footers import footer, pandas_index, schema_of
+from beam_sketch.inputs.formats.parquet.footers import footer, pandas_index
 from beam_sketch.inputs.formats.parquet.line_names import line_names
-from beam_sketch.inputs.formats.parquet.row_groups import RowGroups, group_ranges, sample_of
+from beam_sketch.inputs.formats.parquet.row_groups import OpenFile, Run, group_runs, sample_of
 from beam_sketch.inputs.formats.parquet.vectors import holds_vectors, split_vectors
 from beam_sketch.inputs.tables import splits
 from beam_sketch.inputs.tables.arrow_entries import is_number_type, to_floats
@@ -29,16 +29,18 @@ from beam_sketch.inputs.tables.validator import RecordValidator
 
 
 @dataclass(frozen=True, kw_only=True)
-class DenseParquet(RowGroups):
+class DenseParquet(Split):
+    run: Run
+
     def read(self, spare_axis: int | None) -> Iterator[Block]:
         assert self.roles is not None
         names = self.roles.names
         first_col, records = self.first_col, max(BLOCK_ENTRIES // len(names), 1)
-        with self.opened(len(names)) as reader:
-            for group in range(self.start, self.stop):
-                for batch, done in self.batches(reader, group, names, records):
+        with OpenFile(self.file) as file:
+            for group in self.run.groups:
+                for batch, done in file.batches(group, names, records):
                     columns = [batch.column(name) for name in names]
-                    yield self._block(columns, first_col, self.place(group, done))
+                    yield self._block(columns, first_col, file.place(group, done))
                     first_col += batch.num_rows
 
     def _block(self, columns: list[pa.Array], first_col: int, place: Callable[[int], str]) -> Block:
@@ -53,9 +55,9 @@ class DenseParquet(RowGroups):
 
 
 def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
-    if not file.size or not footer(file).num_rows:
+    if not file.size or not footer(file).metadata.num_rows:
         return []
-    schema = schema_of(footer(file), file.path)
+    schema = footer(file).schema
     if holds_vectors(file, schema, options):
         return split_vectors(file, schema, options)
     index = pandas_index(schema).stored
@@ -82,7 +84,7 @@ def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
             options=options,
             size=run.size,
             start=run.start,
-            stop=run.stop,
+            run=run,
             observations=run.records,
             roles=roles,
             shape=(width, 0),
@@ -90,5 +92,5 @@ def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
             warnings=warnings,
             name_lists=(None, line_names(file, schema, labels)),
         )
-        for run in group_ranges(file, max(splits.SPLIT_RECORDS // width, 1))
+        for run in group_runs(file, max(splits.SPLIT_RECORDS // width, 1))
     ]

@@ -1,150 +1,164 @@
-"""Parquet with an entry on each line, split by row group."""
+"""Parquet with an entry on each line. A split is some row groups, or several small files."""
 
 from __future__ import annotations
 
-import itertools
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import Block
-from beam_sketch.core.buffers import is_text_type
+from beam_sketch.core.blocks import Block, concatenate
+from beam_sketch.files.filesystem import is_remote
 from beam_sketch.files.identity import InputFile
+from beam_sketch.inputs.file_sets.listing import for_each_file
+from beam_sketch.inputs.formats.parquet.column_stream import ColumnStream
 from beam_sketch.inputs.formats.parquet.entry_columns import EntryColumns, choose_entry_columns
-from beam_sketch.inputs.formats.parquet.footers import fetch_range, footer, pandas_index, schema_of
-from beam_sketch.inputs.formats.parquet.label_pages import CODECS, LabelChunk, label_chunk
-from beam_sketch.inputs.formats.parquet.row_groups import RowGroups, group_ranges
+from beam_sketch.inputs.formats.parquet.footers import (
+    BYTE_ARRAY,
+    Chunk,
+    Footer,
+    damage_named,
+    footer,
+)
+from beam_sketch.inputs.formats.parquet.row_groups import (
+    TEXT_BATCH_BYTES,
+    OpenFile,
+    Run,
+    group_runs,
+)
 from beam_sketch.inputs.formats.parquet.vectors import holds_vectors, split_vectors
 from beam_sketch.inputs.tables import splits
 from beam_sketch.inputs.tables.arrow_entries import to_block
 from beam_sketch.inputs.tables.partitions import partition_of
 from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.inputs.tables.spill import replayed
 from beam_sketch.inputs.tables.splits import Split
 from beam_sketch.inputs.tables.validator import RecordValidator
 
-# Arrow keeps a chunk's distinct labels, and copies them for each batch.
-_DICTIONARY_CHUNK_BYTES = 48 << 20
+# Opening a smaller file again costs more than writing its entries to scratch and reading them.
+_TINY_BYTES = 128 << 10
 
 
 @dataclass(frozen=True, kw_only=True)
-class ParquetSplit(RowGroups):
-    """`before` counts the file's records ahead of it."""
+class ParquetSplit(Split):
+    """Runs of row groups from files of one schema."""
 
+    runs: tuple[Run, ...]
     columns: EntryColumns
-    before: int = 0
+
+    @property
+    def files(self) -> tuple[InputFile, ...]:
+        return tuple(run.file for run in self.runs)
 
     def read(self, spare_axis: int | None) -> Iterator[Block]:
-        metadata, before = footer(self.file), self.before
-        groups = [metadata.row_group(group) for group in range(self.start, self.stop)]
-        labels = self.columns.labels
-        coded = labels * all(_is_coded(group, name) for group in groups for name in labels)
-        with self.opened(len(self.columns.names), coded) as reader:
-            for number, group in enumerate(groups, self.start):
-                yield from self._read_group(reader, number, before, spare_axis)
-                before += group.num_rows
+        is_costly = is_remote(self.path) or self.size < _TINY_BYTES * len(self.runs)
+        if len(self.runs) == 1 or not is_costly:
+            return _coalesced(self._decode(spare_axis))
+        key = self.runs, self.columns, self.text, self.options
+        size = 0 if spare_axis is None else self.size
+        return replayed(key, size, lambda: _coalesced(self._decode(None)), spare_axis)
+
+    def _decode(self, spare_axis: int | None) -> Iterator[Block]:
+        for run, file in zip(self.runs, for_each_file(OpenFile, self.files), strict=True):
+            if len(self.runs) > 1:
+                run.file.check_unchanged()
+            before = run.before
+            with file:
+                for group in run.groups:
+                    with damage_named(f"{run.file.path}, row group {group}"):
+                        positions = [leaf.position for leaf in self.columns.leaves]
+                        chunks = file.footer.chunks(group, positions)
+                        yield from self._read_group(file, group, chunks, before, spare_axis)
+                    before += chunks[0].group_records
 
     def _read_group(
-        self, reader: pq.ParquetFile, group: int, before: int, spare_axis: int | None
+        self, file: OpenFile, group: int, chunks: list[Chunk], before: int, spare_axis: int | None
     ) -> Iterator[Block]:
-        names, cells = self.columns.names, partition_of(self.path)
-        largest: Any = None if spare_axis is None else self._stand_in(reader, group, spare_axis)
-        spared = None if largest is None or spare_axis is None else names[spare_axis]
-        stored = [name for name in self.columns.stored if name != spared]
-        labels = self._label_chunks(reader, group, stored)
-        stored = [name for name in stored if name not in labels]
-        for batch, done in self.batches(reader, group, stored, splits.BATCH_ENTRIES):
-            arrays = self.columns.unstored(cells, before + done, batch.num_rows)
-            arrays |= {name: one.between(done, done + len(batch)) for name, one in labels.items()}
-            arrays |= {name: batch.column(name) for name in stored}
+        records, names = chunks[0].group_records, self.columns.names
+        if any(chunk.values != records for chunk in chunks):
+            raise pa.ArrowInvalid("the footer's counts of records disagree")
+        axis = 0 if self.options.transpose else 1
+        largest = self._largest_id(file.footer, chunks, axis)
+        spared = names[axis] if spare_axis == axis and largest is not None else None
+        streams = {
+            leaf.name: ColumnStream(file, group, chunk, leaf)
+            for leaf, chunk in zip(self.columns.leaves, chunks, strict=True)
+            if leaf.name != spared
+        }
+        cells, done, seen = partition_of(file.file.path), 0, -1
+        while records and (
+            count := min(one.gather(splits.BATCH_ENTRIES) for one in streams.values())
+        ):
+            arrays = self.columns.unstored(cells, before + done, count)
+            arrays |= {name: stream.take(count) for name, stream in streams.items()}
             if spared is not None:
-                arrays[spared] = np.broadcast_to(largest, batch.num_rows)
-            validator = RecordValidator(self.place(group, done), self.options.skip_invalid)
-            yield to_block([arrays[name] for name in names], self.text, validator)
+                arrays[spared] = np.broadcast_to(largest, count)
+            validator = RecordValidator(file.place(group, done), self.options.skip_invalid)
+            block = to_block([arrays[name] for name in names], self.text, validator)
+            if largest is not None and not spared and not self.text[axis]:
+                seen = max(seen, (block.row, block.col)[axis].max())
+            yield block
+            done += count
+        if done != records:
+            raise pa.ArrowInvalid(f"{done:,} records where the footer declares {records:,}")
+        if seen >= 0 and seen != largest:
+            raise pa.ArrowInvalid(f"its largest {names[axis]} is not the one in its statistics")
 
-    def _label_chunks(
-        self, reader: pq.ParquetFile, group: int, stored: list[str]
-    ) -> dict[str, LabelChunk]:
-        """The columns that need no Arrow. It must keep one, by which it counts the records."""
-        metadata, found = reader.metadata.row_group(group), {}
-        as_text = itertools.compress(self.columns.names, self.text)
-        for name in [name for name in as_text if name in stored][: len(stored) - 1]:
-            chunk, field = _chunk(metadata, name), reader.schema_arrow.field(name)
-            is_plain = _is_coded(metadata, name) and chunk.compression in CODECS
-            is_text = is_text_type(getattr(field.type, "value_type", field.type))
-            if not (is_plain and is_text and 0 < chunk.num_values == metadata.num_rows < 2**24):
-                continue
-            start = min(
-                filter(None, [chunk.dictionary_page_offset, chunk.data_page_offset]), default=0
-            )
-            if 0 < start < (end := start + chunk.total_compressed_size) <= self.file.size:
-                leaf = reader.schema.column(reader.reader.column_name_idx(name))
-                data = fetch_range(self.file, start, end)
-                if leaf.max_repetition_level == 0 and leaf.max_definition_level <= 1:
-                    found[name] = label_chunk(data, chunk, leaf.max_definition_level == 1)
-        return {name: labels for name, labels in found.items() if labels is not None}
-
-    def _stand_in(self, reader: pq.ParquetFile, group: int, axis: int) -> Any:
-        """The largest id on an axis, if the footer rules out bad ids and zero values."""
-        names = self.columns.names
-        if self.options.skip_invalid or len(self.columns.stored) < len(names):
+    def _largest_id(self, footer: Footer, chunks: list[Chunk], axis: int) -> NDArray | None:
+        """What may stand in for an axis, if the statistics rule out bad ids and zero values."""
+        leaves = self.columns.leaves
+        if self.options.skip_invalid or len(leaves) < len(self.columns.names):
             return None
-        ids, kind = _statistics(reader, group, names[axis])
-        if ids is None or not ids.has_null_count or ids.null_count:
+        if chunks[axis].nulls != 0:
             return None
         if self.text[axis]:
-            return np.array("", object) if is_text_type(kind) else None
-        if not pa.types.is_integer(kind) or min(ids.min_raw, ids.max_raw) < 0:
+            return np.array("", object) if leaves[axis].physical_type == BYTE_ARRAY else None
+        ids = footer.bounds(chunks[axis], leaves[axis])
+        if ids is None or not isinstance(ids[1], int) or not 0 <= ids[0] <= ids[1] < 2**63:
             return None
-        if len(names) == 3:
-            values, kind = _statistics(reader, group, names[2])
-            signed = kind in (pa.float32(), pa.float64()) or pa.types.is_signed_integer(kind)
-            if values is None or not (signed or pa.types.is_integer(kind)):
-                return None
-            if not (values.min_raw > 0 or (signed and values.max_raw < 0)):
-                return None
-        return np.int64(ids.max_raw)
+        values = footer.bounds(chunks[2], leaves[2]) if len(leaves) == 3 else (1, 1)
+        return np.array(ids[1]) if values and (values[0] > 0 or values[1] < 0) else None
 
 
-def _chunk(group: pq.RowGroupMetaData, name: str) -> Any:
-    chunks = map(group.column, range(group.num_columns))
-    return next((chunk for chunk in chunks if chunk.path_in_schema == name), None)
+def _coalesced(blocks: Iterator[Block]) -> Iterator[Block]:
+    """Joins short blocks, since each costs a pass as much as some thousands of entries."""
+    held: list[Block] = []
+    entries = size = 0
+    for block in blocks:
+        if len(block) >= splits.BATCH_ENTRIES // 4 and not held:
+            yield block
+            continue
+        held.append(block)
+        entries, size = entries + len(block), size + block.nbytes
+        if entries >= splits.BATCH_ENTRIES or size >= TEXT_BATCH_BYTES:
+            yield concatenate(held)
+            held, entries, size = [], 0, 0
+    if held:
+        yield concatenate(held)
 
 
-def _is_coded(group: pq.RowGroupMetaData, name: str) -> bool:
-    """Whether a column is best read as codes into its distinct labels."""
-    chunk = _chunk(group, name)
-    if chunk is None or chunk.physical_type != "BYTE_ARRAY":
-        return False
-    is_small = chunk.total_uncompressed_size <= _DICTIONARY_CHUNK_BYTES
-    return is_small and not any("DELTA" in encoding for encoding in chunk.encodings)
-
-
-def _statistics(reader: pq.ParquetFile, group: int, name: str) -> tuple[Any, pa.DataType]:
-    found = getattr(_chunk(reader.metadata.row_group(group), name), "statistics", None)
-    usable = found is not None and found.has_min_max
-    return found if usable else None, reader.schema_arrow.field(name).type
+def entry_split(runs: tuple[Run, ...], columns: EntryColumns, options: ReadOptions) -> Split:
+    return ParquetSplit(
+        file=runs[0].file,
+        options=options,
+        size=sum(run.size for run in runs),
+        start=runs[0].start,
+        runs=runs,
+        columns=columns,
+        roles=columns.roles,
+        text=columns.text,
+        format="parquet",
+        column_names=columns.names,
+        warnings=columns.warnings,
+    )
 
 
 def split_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
-    if not file.size or not footer(file).num_rows:
+    if not file.size or not footer(file).metadata.num_rows:
         return []
-    schema = schema_of(footer(file), file.path)
-    if holds_vectors(file, schema, options):
-        return split_vectors(file, schema, options)
-    facts = choose_entry_columns(file, schema, pandas_index(schema), options).facts()
-    return [
-        ParquetSplit(
-            file=file,
-            options=options,
-            size=run.size,
-            start=run.start,
-            stop=run.stop,
-            before=run.before,
-            **facts,
-        )
-        for run in group_ranges(file, splits.SPLIT_RECORDS)
-    ]
+    if holds_vectors(file, footer(file).schema, options):
+        return split_vectors(file, footer(file).schema, options)
+    columns = choose_entry_columns(footer(file), options)
+    return [entry_split((run,), columns, options) for run in group_runs(file, splits.SPLIT_RECORDS)]

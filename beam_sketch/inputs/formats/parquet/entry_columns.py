@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-import itertools
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.errors import DataError
-from beam_sketch.files.identity import InputFile
-from beam_sketch.inputs.formats.parquet.footers import Counter, PandasIndex
+from beam_sketch.inputs.formats.parquet.footers import (
+    Counter,
+    Footer,
+    Leaf,
+    PandasIndex,
+    pandas_index,
+)
 from beam_sketch.inputs.formats.parquet.row_groups import sample_of
 from beam_sketch.inputs.tables.arrow_entries import check_types
 from beam_sketch.inputs.tables.column_names import is_index_name
@@ -21,42 +25,31 @@ from beam_sketch.inputs.tables.read_options import ReadOptions
 
 
 class EntryColumns(NamedTuple):
-    """`names` are the row, column and (if any) value columns; `keys` are those in the path."""
+    """`names` are the row, column and (if any) value columns; `keys` are those in the path,
+    and `leaves` those that the file stores.
+    """
 
     names: tuple[str, ...]
     keys: tuple[str, ...]
+    leaves: tuple[Leaf, ...]
     counter: Counter | None
     roles: Roles
     text: tuple[bool, bool]
     warnings: tuple[str, ...]
 
-    @property
-    def stored(self) -> list[str]:
-        counted = self.counter.name if self.counter else None
-        return [name for name in self.names if name not in self.keys and name != counted]
-
-    @property
-    def labels(self) -> list[str]:
-        """The stored columns of text ids."""
-        return [name for name in itertools.compress(self.names, self.text) if name in self.stored]
-
-    def facts(self) -> dict[str, Any]:
-        """As the fields of a split."""
-        known = {"roles": self.roles, "text": self.text, "warnings": self.warnings}
-        return {"columns": self, "column_names": self.names, **known}
-
     def unstored(self, cells: dict[str, str], before: int, count: int) -> dict[str, pa.Array]:
         """For `count` records after the first `before`, of a file whose folders give `cells`."""
         arrays = {key: repeated(cells[key], count) for key in self.keys}
         if counter := self.counter:
-            numbers = counter.start + counter.step * np.arange(before, before + count)
+            numbers = counter.numbers.start + counter.numbers.step * np.arange(
+                before, before + count
+            )
             arrays[counter.name] = from_numpy(numbers)
         return arrays
 
 
-def choose_entry_columns(
-    file: InputFile, schema: pa.Schema, index: PandasIndex, options: ReadOptions
-) -> EntryColumns:
+def choose_entry_columns(footer: Footer, options: ReadOptions) -> EntryColumns:
+    file, schema, index = footer.file, footer.schema, pandas_index(footer.schema)
     fields = [*schema, *([pa.field(index.counter.name, pa.int64())] if index.counter else [])]
     stored = [field.name for field in fields]
     levels = [stored.index(name) for name in index.stored] + list(range(len(schema), len(stored)))
@@ -80,10 +73,23 @@ def choose_entry_columns(
     names = tuple(field.name for field in chosen)
     keys = tuple(name for name, cell in zip(names, constants, strict=True) if cell is not None)
     counter = index.counter if index.counter and index.counter.name in names else None
-    columns = EntryColumns(names, keys, counter, roles, check_types(chosen, file.path), warnings)
-    if not columns.stored:
+    text = check_types(chosen, file.path)
+    if counter and len(counter.numbers) != footer.metadata.num_rows:
+        raise DataError(
+            f"{file.path}: its footer describes the pandas index {counter.name!r} as "
+            f"{len(counter.numbers):,} numbers in a row, but it has {footer.metadata.num_rows:,} "
+            "records, as after slicing or partitioning a table. So those ids are lost. Write it "
+            "again after reset_index(), or name stored columns with --columns."
+        )
+    is_label_column = (*options.text_ids(text), False)
+    leaves = tuple(
+        footer.leaf(name, is_label_column[role])
+        for role, name in enumerate(names)
+        if name not in keys and not (counter and name == counter.name)
+    )
+    if not leaves:
         raise DataError(f"{file.path}: --columns must name a column that the file itself holds.")
-    return columns
+    return EntryColumns(names, keys, leaves, counter, roles, text, warnings)
 
 
 def _refuse_pivot(path: str, index: PandasIndex, names: list[str], levels: list[int]) -> None:

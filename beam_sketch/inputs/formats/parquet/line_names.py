@@ -11,7 +11,7 @@ from beam_sketch.core.buffers import is_text_type
 from beam_sketch.core.name_lists import NameList
 from beam_sketch.files.identity import InputFile
 from beam_sketch.inputs.formats.parquet.footers import damage_named
-from beam_sketch.inputs.formats.parquet.row_groups import opened
+from beam_sketch.inputs.formats.parquet.row_groups import OpenFile
 
 
 @dataclass(frozen=True)
@@ -21,8 +21,8 @@ class ColumnNames(NameList):
 
     def load(self) -> pa.Array:
         self.file.check_unchanged()
-        with opened(self.file, 1 << 20) as reader, damage_named(self.file.path):
-            cells = reader.read([self.name], use_threads=False)[self.name]
+        with OpenFile(self.file) as file, damage_named(self.file.path):
+            cells = file.reader().read([self.name], use_threads=False)[self.name]
         try:
             return cells.cast(pa.string()).combine_chunks()
         except pa.ArrowException:  # bytes that are no text name nothing

@@ -6,9 +6,9 @@ import contextlib
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import BinaryIO, NamedTuple
 
+import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
@@ -16,54 +16,83 @@ from beam_sketch.core.buffers import is_text_type
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import open_raw
-from beam_sketch.inputs.formats.parquet.footers import (
-    SMALL_BYTES,
-    damage_named,
-    fetch_whole,
-    footer,
-)
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.formats.parquet import footers
+from beam_sketch.inputs.formats.parquet.footers import Footer, damage_named, footer
 
 # Column chunks are streamed through buffers of this size in all, however large a row group is.
 _BUFFER_BYTES = 3 << 20
-# The footer does not tell how long labels are, so text is read in sips, up to this size of batch.
-_TEXT_BATCH_BYTES = 16 << 20
-_SIP_RECORDS = 4096
+# The footer does not tell how long labels are, so text is read in short pieces up to this size.
+TEXT_BATCH_BYTES = 16 << 20
+_PIECE_RECORDS = 4096
 _SAMPLE_RECORDS = 50
 
 
-def _open(file: InputFile) -> Any:
-    if not filesystem.is_remote(file.path):
-        # Arrow's own file reads without the GIL. Python's gives the better error.
-        with contextlib.suppress(OSError, UnicodeError):
-            return pa.OSFile(file.path)
-    elif file.size <= SMALL_BYTES:
-        return pa.BufferReader(fetch_whole(file))
-    return open_raw(file)
+class OpenFile(contextlib.ExitStack):
+    """A Parquet file within a `with` block. A small one is fetched whole, as `content`."""
 
+    def __init__(self, file: InputFile) -> None:
+        super().__init__()
+        self.file, self.is_remote = file, filesystem.is_remote(file.path)
+        self.content = None
+        if file.size <= footers.SMALL_BYTES:
+            whole = footers.fetch_whole if self.is_remote else footers.fetch_whole.__wrapped__
+            self.content = np.frombuffer(data := whole(file), np.uint8)
+        self.footer = footer(file) if self.content is None else Footer(data, file)
 
-@contextlib.contextmanager
-def opened(
-    file: InputFile, buffer_bytes: int, dictionaries: Sequence[str] = ()
-) -> Iterator[pq.ParquetFile]:
-    with _open(file) as source:
-        with damage_named(file.path):
-            reader = pq.ParquetFile(
-                source,
-                metadata=footer(file),
-                read_dictionary=dictionaries or None,
-                buffer_size=max(buffer_bytes, 4096),
+    @functools.cached_property
+    def _source(self) -> pa.NativeFile | BinaryIO:
+        if self.content is not None:
+            return pa.BufferReader(self.content)
+        if not self.is_remote:
+            # Arrow's own file reads without the GIL. Python's gives the better error.
+            with contextlib.suppress(OSError, UnicodeError):
+                return self.enter_context(pa.OSFile(self.file.path))
+        return self.enter_context(open_raw(self.file))
+
+    def read(self, start: int, end: int) -> bytes:
+        if not self.is_remote and isinstance(self._source, pa.NativeFile):
+            return self._source.read_at(end - start, start)
+        return footers.fetch(self.file, start, end)
+
+    def reader(self, columns: int = 3) -> pq.ParquetFile:
+        """Arrow's reader, for that many columns at a time."""
+        with damage_named(self.file.path):
+            return pq.ParquetFile(
+                self._source,
+                metadata=self.footer.metadata,
+                buffer_size=max(_BUFFER_BYTES // max(columns, 3), 4096),
                 pre_buffer=False,
                 page_checksum_verification=True,
             )
-        yield reader
+
+    def batches(
+        self, group: int, names: Sequence[str], records: int
+    ) -> Iterator[tuple[pa.RecordBatch, int]]:
+        """Arrow's batches of a row group, each with the number of records before it there."""
+        expected, done = self.footer.metadata.row_group(group).num_rows, 0
+        if not expected:
+            return
+        with damage_named(f"{self.file.path}, row group {group}"):
+            for batch in bounded_batches(self.reader(len(names)), [group], names, records):
+                for column in batch.columns:
+                    if pa.types.is_dictionary(column.type):  # this checks the codes
+                        pa.DictionaryArray.from_arrays(column.indices, column.dictionary)
+                yield batch, done
+                done += batch.num_rows
+            if done != expected:
+                raise pa.ArrowInvalid(f"{done:,} records where the footer declares {expected:,}")
+
+    def place(self, group: int, done: int) -> Callable[[int], str]:
+        return lambda at: f"{self.file.path}, row group {group}, record {done + at + 1}"
 
 
 def first_cells(file: InputFile, name: str) -> pa.Array:
-    with opened(file, 0) as reader, damage_named(file.path):
-        for batch in reader.iter_batches(_SAMPLE_RECORDS, columns=[name], use_threads=False):
-            return batch.column(name)
-        raise pa.ArrowInvalid("it has fewer records than its footer declares")
+    with OpenFile(file) as opened:
+        groups = range(opened.footer.metadata.num_row_groups)
+        batches = (
+            one for group in groups for one in opened.batches(group, [name], _SAMPLE_RECORDS)
+        )
+        return next(batches)[0].column(name)
 
 
 def sample_of(file: InputFile, schema: pa.Schema) -> Callable[[int], list[object]]:
@@ -88,71 +117,44 @@ def bounded_batches(
     wanted = set(names)
     kinds = (field.type for field in reader.schema_arrow if field.name in wanted)
     has_text = any(is_text_type(kind) and not pa.types.is_dictionary(kind) for kind in kinds)
-    if not has_text or records <= _SIP_RECORDS:
+    if not has_text or records <= _PIECE_RECORDS:
         yield from reader.iter_batches(records, groups, names, use_threads=False)
         return
     held: list[pa.RecordBatch] = []
     size = 0
-    for sip in reader.iter_batches(_SIP_RECORDS, groups, names, use_threads=False):
-        held.append(sip)
-        size += sum(one.nbytes for one in sip.columns if not pa.types.is_dictionary(one.type))
-        if size >= _TEXT_BATCH_BYTES or len(held) * _SIP_RECORDS >= records:
+    for piece in reader.iter_batches(_PIECE_RECORDS, groups, names, use_threads=False):
+        held.append(piece)
+        size += sum(one.nbytes for one in piece.columns if not pa.types.is_dictionary(one.type))
+        if size >= TEXT_BATCH_BYTES or len(held) * _PIECE_RECORDS >= records:
             yield from pa.Table.from_batches(held).combine_chunks().to_batches()
             held, size = [], 0
     if held:
         yield from pa.Table.from_batches(held).combine_chunks().to_batches()
 
 
-def record_place(path: str, group: int, done: int, at: int) -> str:
-    return f"{path}, row group {group}, record {done + at + 1}"
-
-
-@dataclass(frozen=True, kw_only=True)
-class RowGroups(Split):
-    """The row groups from `start` up to `stop`."""
-
-    stop: int
-
-    def opened(self, columns: int, dictionaries: Sequence[str] = ()) -> Any:
-        return opened(self.file, _BUFFER_BYTES // columns, dictionaries)
-
-    def batches(
-        self, reader: pq.ParquetFile, group: int, names: Sequence[str], records: int
-    ) -> Iterator[tuple[pa.RecordBatch, int]]:
-        """Batches of a row group, each with the number of records before it in the group."""
-        expected = reader.metadata.row_group(group).num_rows
-        if not expected:
-            return
-        done = 0
-        with damage_named(f"{self.path}, row group {group}"):
-            for batch in bounded_batches(reader, [group], names, records):
-                yield batch, done
-                done += batch.num_rows
-            if done != expected:
-                raise pa.ArrowInvalid(f"{done:,} records where the footer declares {expected:,}")
-
-    def place(self, group: int, done: int) -> Callable[[int], str]:
-        return functools.partial(record_place, self.path, group, done)
-
-
 class Run(NamedTuple):
-    """`before` counts the records of the earlier runs."""
+    """The row groups of a file from `start` up to `stop`, which follow `before` records."""
 
+    file: InputFile
     start: int
     stop: int
     before: int
     records: int
     size: int
 
+    @property
+    def groups(self) -> range:
+        return range(self.start, self.stop)
 
-def group_ranges(file: InputFile, records: int) -> Iterator[Run]:
+
+def group_runs(file: InputFile, records: int) -> Iterator[Run]:
     """Runs of row groups that hold about `records` records each."""
-    metadata = footer(file)
-    counts = [metadata.row_group(group).num_rows for group in range(metadata.num_row_groups)]
-    total = sum(counts)
+    metadata = footer(file).metadata
+    counts = (metadata.row_group(group).num_rows for group in range(metadata.num_row_groups))
+    total = metadata.num_rows
     start = before = 0
     for group, seen in enumerate(itertools.accumulate(counts)):
         if seen > before and (seen - before >= records or seen == total):
             size = file.size * seen // total - file.size * before // total
-            yield Run(start, group + 1, before, seen - before, size)
+            yield Run(file, start, group + 1, before, seen - before, size)
             start, before = group + 1, seen

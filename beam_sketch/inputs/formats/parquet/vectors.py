@@ -13,9 +13,9 @@ from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
 from beam_sketch.core.buffers import is_text_type, nulls, to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
-from beam_sketch.inputs.formats.parquet.footers import footer, pandas_index
+from beam_sketch.inputs.formats.parquet.footers import damage_named, footer, pandas_index
 from beam_sketch.inputs.formats.parquet.line_names import line_names
-from beam_sketch.inputs.formats.parquet.row_groups import RowGroups, first_cells, group_ranges
+from beam_sketch.inputs.formats.parquet.row_groups import OpenFile, Run, first_cells, group_runs
 from beam_sketch.inputs.tables import splits
 from beam_sketch.inputs.tables.arrow_entries import is_number_type, to_floats
 from beam_sketch.inputs.tables.column_names import find_columns, is_id_name, is_index_name, listing
@@ -103,18 +103,19 @@ def _sizes(vectors: pa.Array) -> NDArray[np.int64]:
 
 
 @dataclass(frozen=True, kw_only=True)
-class VectorSplit(RowGroups):
+class VectorSplit(Split):
     """`records` make a batch."""
 
+    run: Run
     name: str
     records: int
 
     def read(self, spare_axis: int | None) -> Iterator[Block]:
         first_col = self.first_col
-        with self.opened(2) as reader:
-            for group in range(self.start, self.stop):
-                for batch, done in self.batches(reader, group, [self.name], self.records):
-                    yield self._block(batch.column(self.name), first_col, self.place(group, done))
+        with OpenFile(self.file) as file:
+            for group in self.run.groups:
+                for batch, done in file.batches(group, [self.name], self.records):
+                    yield self._block(batch.column(self.name), first_col, file.place(group, done))
                     first_col += batch.num_rows
 
     def _block(self, vectors: pa.Array, first_col: int, place: Callable[[int], str]) -> Block:
@@ -165,7 +166,7 @@ def split_vectors(file: InputFile, schema: pa.Schema, options: ReadOptions) -> l
         (at,) = find_columns(options.columns, schema.names, file.path, ranges=True)
     else:
         at = next(at for at, kind in enumerate(schema.types) if is_vector_type(kind))
-    name, metadata = schema.names[at], footer(file)
+    name = schema.names[at]
     if schema.names.count(name) > 1:
         raise DataError(f"{file.path} has two columns of one name. Rename one of them.")
     first = first_cells(file, name)
@@ -173,13 +174,10 @@ def split_vectors(file: InputFile, schema: pa.Schema, options: ReadOptions) -> l
     if not (sizes > 0).any():
         raise DataError(f"{file.path}: the first lines have no vector in {name}. Remove them.")
     width = int(sizes[sizes > 0][0])
-    groups = map(metadata.row_group, range(metadata.num_row_groups))
-    stored = max(
-        chunk.num_values // group.num_rows
-        for group in groups
-        for chunk in map(group.column, range(group.num_columns))
-        if group.num_rows and chunk.path_in_schema.startswith(f"{name}.")
-    )
+    groups, leaves = range(footer(file).metadata.num_row_groups), footer(file).leaves(name)
+    with damage_named(file.path):
+        chunks = [chunk for group in groups for chunk in footer(file).chunks(group, leaves)]
+    stored = max(chunk.values // max(chunk.group_records, 1) for chunk in chunks)
     others = [field for field in schema if field.name != name]
     labels = [name for name in pandas_index(schema).stored if not is_index_name(name)]
     labels += [field.name for field in others if is_id_name(field.name)]
@@ -191,7 +189,7 @@ def split_vectors(file: InputFile, schema: pa.Schema, options: ReadOptions) -> l
             options=options,
             size=run.size,
             start=run.start,
-            stop=run.stop,
+            run=run,
             observations=run.records,
             shape=(width, 0),
             name=name,
@@ -200,5 +198,5 @@ def split_vectors(file: InputFile, schema: pa.Schema, options: ReadOptions) -> l
             notes=(f"a column from each {name}",),
             name_lists=(None, line_names(file, schema, labels)),
         )
-        for run in group_ranges(file, max(splits.SPLIT_RECORDS // max(stored, 1), 1))
+        for run in group_runs(file, max(splits.SPLIT_RECORDS // max(stored, 1), 1))
     ]

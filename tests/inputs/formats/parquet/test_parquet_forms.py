@@ -54,6 +54,55 @@ def test_a_pandas_index_comes_first(save, frame):
         assert entries(save(frame)) == PLAYS
 
 
+@pytest.mark.parametrize("cut", [slice(0, 2), slice(1, 3)])
+def test_a_range_index_that_no_longer_fits(save, cut):
+    table = pa.Table.from_pandas(LOG[["what", "plays"]].rename_axis("who"))
+    for path in (save(table[cut]), save(pa.concat_tables([table, table]), "twice.parquet")):
+        assert "'who' as 3 numbers" in refusal(path) == refusal(path, columns="who,what,plays")
+    assert entries(path, columns="what,plays") == sorted([(7, 5, 1), (8, 1, 1), (7, 4, 1)] * 2)
+    assert entries(save(pa.Table.from_pandas(LOG.rename_axis("line"))[cut])) == PLAYS[cut]
+
+
+NESTED = {
+    "lists": pa.array([[[1.0]], [[2.0]]]),
+    "fixed": pa.array([[[1.0]], [[2.0]]], pa.list_(pa.list_(pa.float64(), 1), 1)),
+    "map": pa.array([[(1, 2.0)], []], pa.map_(pa.int64(), pa.float64())),
+    "structs": pa.array([[{"a": 1}], []]),
+    "struct": pa.array([{"a": [1]}, {"a": None}]),
+    "words": pa.array([["a"], ["b"]]),
+    "nothing": pa.array([[None], []]),
+}
+
+
+@pytest.mark.parametrize("kind", NESTED)
+@pytest.mark.parametrize("others", [{}, {"a": [1, 2]}, {"a": [1, 2], "b": [3, 4]}])
+def test_a_nested_column_is_refused_by_name_or_passed_over(save, kind, others):
+    for table in ({**others, "n": NESTED[kind]}, {"n": NESTED[kind], **others}):
+        path = save(table)
+        asked = [{}, {"columns": "a,n"}, {"columns": "a,b,n"}, {"format": "dense", "columns": "n"}]
+        for options in asked:
+            assert str(path) in refusal(path, **options)
+        try:
+            assert entries(path, format="dense") == entries(save(others), format="dense") != []
+        except DataError as error:
+            assert str(path) in str(error)
+
+
+def test_a_repeated_column_of_an_old_writer(save):
+    """It is a list without the two groups around it. The pages are the same."""
+    kind = pa.list_(pa.field("element", pa.float64(), False))
+    table = pa.table({"v": [[1, 2], [0, 4]]}, pa.schema([pa.field("v", kind, False)]))
+    data = (path := save(table, store_schema=False)).read_bytes()
+    start = len(data) - 8 - int.from_bytes(data[-8:-4], "little")
+    schema_end = data.index(b"element\0", start) + 8
+    # A version, and a list of two elements: the root with one child, and a repeated double.
+    head = b"\x15\x02\x19\x2c\x48\x01s\x15\x02\0\x15\x0a\x25\x04\x18\x01v\0"
+    footer = head + data[schema_end:-8].replace(b"\x38\x01v\x04list\x07element", b"\x18\x01v")
+    path.write_bytes(data[:start] + footer + len(footer).to_bytes(4, "little") + b"PAR1")
+    assert pq.read_metadata(path).schema.column(0).path == "v"
+    assert entries(path, format="dense") == entries(path) == [(0, 0, 1), (1, 0, 2), (1, 1, 4)]
+
+
 def test_advice_by_position_counts_the_stored_columns(save):
     frame = pd.DataFrame({"the item": [7], "event time": [1_700_000_000]}, [10])
     path = save(frame.rename_axis("the user"))
@@ -166,7 +215,7 @@ def test_a_fault_in_a_pack_names_its_own_file(shards, save, tmp_path):
     whole = shards[5].read_bytes()
     for damaged in (whole[:-1], whole[:4] + bytes(40) + whole[44:]):
         shards[5].write_bytes(damaged)
-        assert f"{shards[5]}: the Parquet data is truncated or damaged" in refusal(tmp_path)
+        assert re.match(f"{shards[5]}(, row group 0)?: .* or damaged", refusal(tmp_path))
     with pytest.raises(DataError, match=f"{shards[5].name} changed during the job"):
         list(split.blocks())
 
