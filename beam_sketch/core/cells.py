@@ -62,13 +62,25 @@ def _sum_runs(values: NDArray, starts: NDArray, sums: NDArray) -> None:
             sums[run] += values[at]
 
 
+def sum_records(values: NDArray[np.float64], starts: NDArray[np.intp]) -> NDArray[np.float64]:
+    """The value of each cell, from its records in the order of `sort_cells`.
+
+    Seeded sketches hash these sums, and so depend on the way that NumPy groups the terms. Zeros
+    would change that, so they take no part.
+    """
+    if not values.all():
+        is_term = values != 0
+        is_term[starts[~np.logical_or.reduceat(is_term, starts)]] = True
+        values, starts = values[is_term], np.cumsum(is_term)[starts] - is_term[starts]
+    with np.errstate(over="ignore", invalid="ignore"):
+        return np.add.reduceat(values, starts)
+
+
 def sum_duplicates(block: Block) -> Block:
     """One record for each cell. Sorting by value first makes the sums independent of order."""
     order, starts = sort_cells(block)
     summed = block.take(order[starts])
-    with np.errstate(over="ignore", invalid="ignore"):
-        # These sums are hashed, so seeded sketches depend on the way that NumPy groups them.
-        summed.value = np.add.reduceat(block.value[order], starts)
+    summed.value = sum_records(block.value[order], starts)
     summed.skipped = block.skipped
     if not np.isfinite(summed.value).all():
         at = np.flatnonzero(~np.isfinite(summed.value))[0]

@@ -13,7 +13,7 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Hashable, Iterable, Iterator, Sequence
+from collections.abc import Hashable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Protocol
 
@@ -43,10 +43,7 @@ class Scratch(Protocol):
 
     def put(self, things: Sequence[Any]) -> Sequence[Handle]: ...
 
-    def put_bytes(self, data: Bytes) -> Handle: ...
-
-    def delete(self, handles: Iterable[Any]) -> None:
-        """Frees them, and whatever was put in the same call as one of them."""
+    def put_bytes(self, *pieces: Bytes) -> Handle: ...
 
 
 @dataclass(frozen=True)
@@ -66,11 +63,8 @@ class MemoryScratch:
     def put(self, things: Sequence[Any]) -> list[Held]:
         return [Held(thing) for thing in things]
 
-    def put_bytes(self, data: Bytes) -> Held:
-        return Held(data)
-
-    def delete(self, handles: Iterable[Any]) -> None:
-        """A thing goes with its last handle."""
+    def put_bytes(self, *pieces: Bytes) -> Held:
+        return Held(np.concatenate(pieces))
 
 
 def encoded(thing: Any) -> list[memoryview]:

@@ -138,12 +138,14 @@ class ScratchFolder:
                 start = handles[-1].end
         return handles
 
-    def put_bytes(self, data: Bytes) -> FileHandle:
+    def put_bytes(self, *pieces: Bytes) -> FileHandle:
         with self._new_file() as (path, file):
-            file.write(data.data)
-        return FileHandle(path, 0, len(data))
+            for piece in pieces:
+                file.write(piece.data)
+        return FileHandle(path, 0, sum(map(len, pieces)))
 
     def delete(self, handles: Iterable[FileHandle]) -> None:
+        """Also whatever was put in the same call as one of them."""
         for path in {handle.path for handle in handles}:
             filesystem.delete(path)
 

@@ -24,7 +24,9 @@ from beam_sketch.passes.columns.partitioning import (
     Partition,
     Partitioned,
     Partitioner,
+    cuts_of,
     empty_matrix_error,
+    partitions_of,
 )
 from beam_sketch.passes.columns.whole_columns import Normalizing
 from beam_sketch.passes.folds import Engine, Fold, Maximum, Summing, Sums, add_up
@@ -155,7 +157,8 @@ class Matrix:
         self.tall = len(survey.columns) < min(len(survey.rows), _COUNTABLE_COLUMNS)
         if self.tall:
             partitioned = self.fold_records(partial(_TransposingPartitioner, engine.scratch))
-        self.cuts, self._partitions = partitioned.cuts(), partitioned.partitions()
+        self._partitions = partitions_of(engine, partitioned)
+        self.cuts = cuts_of(self._partitions)
 
         grouping = partial(_PanelGrouping, partial(_grouped, engine.scratch, self.tall))
         groups, keys, self.margins, largest, self.repeated, self.identical = self.fold(

@@ -10,7 +10,7 @@ import operator
 import threading
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Generic, Protocol, TypeVar
+from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
 from beam_sketch.core.blas import limited_blas
 from beam_sketch.core.pass_progress import report_progress
@@ -137,6 +137,7 @@ class Loop(Protocol):
     def result(self) -> Any: ...
 
 
+@runtime_checkable  # Beam checks the arguments of a step
 class Program(Protocol):
     """An algorithm that reads its input once, and goes on from what it put in scratch.
 

@@ -14,7 +14,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.core.cells import sort_cells
+from beam_sketch.core.cells import sort_cells, sum_records
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.index import IdIndex
 from beam_sketch.core.kernels import kernel
@@ -141,15 +141,13 @@ def panel_of(records: Block) -> tuple[Panel, int]:
     if is_first.all():
         return Panel(rows, columns, starts, col, value), 0
 
-    # Summed as a sketch sums them, to the last digit, since its fingerprint is of the sums.
     shared = np.flatnonzero(~(is_first[:-1] & is_first[1:]))
     ids = row[shared].astype(np.int64), col[shared].astype(np.int64)
     order, cells = sort_cells(Block(*ids, value[shared]))
     terms = value[shared[order]]
     is_repeat = terms[1:] == terms[:-1]
     is_repeat[cells[1:] - 1] = False
-    with np.errstate(over="ignore", invalid="ignore"):
-        value[shared[cells]] = np.add.reduceat(terms, cells)
+    value[shared[cells]] = sum_records(terms, cells)
     firsts = np.flatnonzero(is_first[:-1])
     panel = Panel(rows, columns, np.searchsorted(firsts, starts), col[firsts], value[firsts])
     fault = "has records that add up to more than float64 can hold. Divide all by a constant."

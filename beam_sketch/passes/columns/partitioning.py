@@ -3,184 +3,108 @@
 A reader sorts a *run* of records into buckets, by a hash of the column, and puts it in scratch.
 Once all are read, the buckets are cut into *panels* of even size. A *partition* fetches a few
 panels' buckets from every run.
+
+With many runs those reads would grow as the square of the input. So, as in a radix sort, the runs
+are first sorted anew into *ranges* of the hash, and a partition reads only those of its range.
 """
 
 from __future__ import annotations
 
-import itertools
-from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+import math
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.hashing import GOLDEN
-from beam_sketch.core.kernels import kernel
 from beam_sketch.core.summary import Summary, summarise
-from beam_sketch.files.scratch import Handle, Scratch
-from beam_sketch.passes.columns.label_dictionary import HEAD, LabelCollector, LabelDictionary
+from beam_sketch.files.filesystem import is_remote
+from beam_sketch.files.scratch import Handle, MemoryScratch, Scratch
+from beam_sketch.passes.columns.label_dictionary import LabelCollector, LabelDictionary
+from beam_sketch.passes.columns.runs import BUCKET_BITS, BUCKETS, Run, as_block, hash_prefixes
+from beam_sketch.passes.folds import Engine
+
+T = TypeVar("T")
 
 RUN_RECORDS = 1 << 21
 # A panel of this many has few enough columns for their vectors to stay in the cache.
 PANEL_RECORDS = 1 << 19
-_PARTITION_PANELS = 4
-_BUCKET_BITS = 12
-_BUCKETS = 1 << _BUCKET_BITS
+# A partition has at most that many panels, and fewer until there are enough to keep threads busy.
+_PARTITION_PANELS, _ENOUGH_PARTITIONS = 4, 16
+# With more runs than this, a partition's reads are so small that sorting anew pays.
+MOST_RUNS = 512
+# One pass cuts a range into at most 2**_STEP_BITS.
+_STEP_BITS = 8
+_REQUESTS_AT_ONCE = 16
 # A reader that has seen more text columns than this forgets them, and repeats some labels.
 _REMEMBERED_COLUMNS = 1 << 21
 
 
-@kernel
-def _bucket(key: int) -> int:
-    mixed = np.uint64(key) * GOLDEN
-    mixed = (mixed ^ (mixed >> np.uint64(32))) * GOLDEN
-    return np.int64(mixed >> np.uint64(64 - _BUCKET_BITS))  # type: ignore[return-value]
+@dataclass(frozen=True)
+class _Range:
+    """The runs of the columns whose hashes begin alike, and the records in each bucket."""
 
+    runs: tuple[Run, ...]
+    counts: NDArray[np.int64]
 
-@kernel
-def _fill_buckets(keys: NDArray, buckets: NDArray) -> None:
-    for at in range(len(keys)):
-        buckets[at] = _bucket(keys[at])
+    def __add__(self, other: _Range) -> _Range:
+        return _Range(self.runs + other.runs, self.counts + other.counts)
 
-
-def buckets_of(keys: NDArray[np.int64]) -> NDArray[np.uint16]:
-    buckets = np.empty(len(keys), np.uint16)
-    _fill_buckets(np.ascontiguousarray(keys), buckets)
-    return buckets
-
-
-@kernel
-def _count(row: NDArray, col: NDArray, value: NDArray, counts: NDArray, wide: NDArray) -> None:
-    """Counts each bucket's records, and marks the fields that need more than 32 bits."""
-    rows, cols, inexact = 0, 0, False
-    for at in range(len(col)):
-        counts[_bucket(col[at])] += 1
-        rows |= row[at]
-        cols |= col[at]
-        inexact |= np.float32(value[at]) != value[at]
-    wide[0] |= rows >> 32 != 0
-    wide[1] |= cols >> 32 != 0
-    wide[2] |= inexact
-
-
-@kernel
-def _pack(
-    row: NDArray, col: NDArray, value: NDArray, wide: NDArray, cursors: NDArray, words: NDArray
-) -> None:
-    """Copies each record to its bucket's cursor. `wide` says which fields take two words."""
-    col_at = 1 + wide[0]
-    value_at = col_at + 1 + wide[1]
-    for at in range(len(col)):
-        bucket = _bucket(col[at])
-        to = cursors[bucket]
-        cursors[bucket] = to + 1
-        words[to, 0], words[to, col_at] = row[at], col[at]
-        if wide[0]:
-            words[to, 1] = row[at] >> 32
-        if wide[1]:
-            words[to, col_at + 1] = col[at] >> 32
-        if wide[2]:
-            bits = np.float64(value[at]).view(np.int64)
-            words[to, value_at], words[to, value_at + 1] = bits, bits >> 32
-        else:
-            words[to, value_at] = np.float32(value[at]).view(np.uint32)
+    def cuts(self) -> tuple[list[int], list[int]]:
+        """Where each panel starts, and the end, in buckets and in records. No panel is empty."""
+        starts = np.concatenate([[0], np.cumsum(self.counts)])
+        panels = min(-(-starts[-1] // PANEL_RECORDS), BUCKETS)
+        ends = np.searchsorted(starts, np.arange(1, panels) * starts[-1] // panels)
+        cuts = np.unique([0, *ends[starts[ends] < starts[-1]], BUCKETS])
+        return cuts.tolist(), starts[cuts].tolist()
 
 
 @dataclass(frozen=True)
-class _Bucketed:
-    """An array in scratch, and where each bucket starts in it."""
-
-    kept: Handle
-    dtype: np.dtype
-    starts: NDArray[np.int64]
-
-    def read(self, first: int, stop: int) -> NDArray:
-        start, end = (int(self.starts[at]) * self.dtype.itemsize for at in (first, stop))
-        return self.kept.read(start, end).view(self.dtype)
-
-
-def _store_records(scratch: Scratch, blocks: Sequence[Block]) -> _Bucketed:
-    fields = [[np.ascontiguousarray(f) for f in (b.row, b.col, b.value)] for b in blocks]
-    starts, wide = np.zeros(_BUCKETS + 1, np.int64), np.zeros(3, np.int64)
-    for arrays in fields:
-        _count(*arrays, starts[1:], wide)
-    np.cumsum(starts, out=starts)
-    words, cursors = np.empty((starts[-1], 3 + wide.sum()), "<u4"), starts.copy()
-    for arrays in fields:
-        _pack(*arrays, wide, cursors, words)
-    kinds = ("<u4", "<i8")[wide[0]], ("<u4", "<i8")[wide[1]], ("<f4", "<f8")[wide[2]]
-    dtype = np.dtype(list(zip(("row", "col", "value"), kinds, strict=True)))
-    return _Bucketed(scratch.put_bytes(words.reshape(-1).view(np.uint8)), dtype, starts)
-
-
-def _store_labels(scratch: Scratch, dictionary: LabelDictionary) -> tuple[_Bucketed, _Bucketed]:
-    buckets = buckets_of(dictionary.keys)
-    heads, data = dictionary.packed(np.argsort(buckets, kind="stable"))
-    starts = np.concatenate([[0], np.cumsum(np.bincount(buckets, minlength=_BUCKETS))])
-    byte_starts = np.concatenate([[0], np.cumsum(heads["length"])])[starts]
-    return (
-        _Bucketed(scratch.put_bytes(heads.view(np.uint8)), HEAD, starts),
-        _Bucketed(scratch.put_bytes(data), data.dtype, byte_starts),
-    )
-
-
-def _as_block(pieces: Sequence[NDArray]) -> Block:
-    def field(name: str, dtype: type) -> NDArray:
-        return np.concatenate([piece[name] for piece in pieces], dtype=dtype)
-
-    return Block(field("row", np.int64), field("col", np.int64), field("value", np.float64))
-
-
-@dataclass(frozen=True)
-class _Run(Source):
-    records: _Bucketed
+class _RunRecords(Source):
+    run: Run
 
     def blocks(self, rows_only: bool = False) -> Iterator[Block]:
-        return _as_block([self.records.read(0, _BUCKETS)]).slices(PANEL_RECORDS)
+        return as_block(self.run.records([0, BUCKETS])).slices(PANEL_RECORDS)
 
 
 @dataclass(frozen=True)
 class Partitioned:
-    """The records that are not zero, in scratch. `rows` has the labels of text rows."""
+    """Records in scratch. `rows` has the labels of text rows, and `ranges` go by their prefix."""
 
-    summary: Summary
-    rows: LabelDictionary
-    runs: tuple[_Bucketed, ...]
-    labels: tuple[tuple[_Bucketed, _Bucketed], ...]
+    summary: Summary = field(default_factory=Summary)
+    rows: LabelDictionary = field(default_factory=lambda: LabelDictionary.joined([]))
+    ranges: dict[int, _Range] = field(default_factory=dict)
 
     def __add__(self, other: Partitioned) -> Partitioned:
-        return Partitioned(
-            self.summary + other.summary,
-            self.rows + other.rows,
-            self.runs + other.runs,
-            self.labels + other.labels,
-        )
+        ranges = dict(self.ranges)
+        for prefix, more in other.ranges.items():
+            ranges[prefix] = ranges[prefix] + more if prefix in ranges else more
+        return Partitioned(self.summary + other.summary, self.rows + other.rows, ranges)
+
+    @property
+    def runs(self) -> list[Run]:
+        return [run for one in self.ranges.values() for run in one.runs]
+
+    def partitions(self) -> list[Partition]:
+        return partitions_of(Engine(MemoryScratch()), self)
 
     def sources(self) -> list[Source]:
         """The records in no order, with keys for ids."""
-        return [_Run(run) for run in self.runs]
-
-    def cuts(self) -> list[int]:
-        """The first bucket of each panel, and the end. No panel is empty."""
-        if not self.runs:
-            return [0]
-        starts = sum((run.starts for run in self.runs), np.zeros(_BUCKETS + 1, np.int64))
-        panels = min(-(-starts[-1] // PANEL_RECORDS), _BUCKETS)
-        ends = np.searchsorted(starts, np.arange(1, panels) * starts[-1] // panels)
-        return [0, *np.unique(ends[starts[ends] < starts[-1]]).tolist(), _BUCKETS]
-
-    def partitions(self) -> list[Partition]:
-        cuts = self.cuts()
-        firsts = range(0, len(cuts) - 1, _PARTITION_PANELS)
-        return [
-            Partition(self, first, cuts[first : first + _PARTITION_PANELS + 1]) for first in firsts
-        ]
+        return [_RunRecords(run) for run in self.runs]
 
 
-def panel_numbers(cuts: Sequence[int], columns: NDArray[np.int64]) -> NDArray[np.intp]:
-    return np.searchsorted(cuts, buckets_of(columns), side="right") - 1
+def _stored(
+    scratch: Scratch, blocks: list[Block], labels: LabelDictionary, depth: int = 0, prefix: int = 0
+) -> Partitioned:
+    if not any(map(len, blocks)):
+        return Partitioned()
+    run, counts = Run.stored(scratch, blocks, labels, depth)
+    return Partitioned(ranges={prefix: _Range((run,), counts)})
 
 
 def empty_matrix_error(summary: Summary) -> DataError:
@@ -201,71 +125,153 @@ def keyed(block: Block) -> Block:
 
 
 class Partitioner:
-    """The fold that gives `Partitioned`. `labels` keeps the text of text ids."""
+    """The fold that gives `Partitioned`.
 
-    def __init__(self, scratch: Scratch, labels: bool = True, fingerprint: bool = False) -> None:
-        self._scratch, self._labels_wanted, self._fingerprint = scratch, labels, fingerprint
+    Args:
+        labels: keep the text of text ids.
+        as_recorded: keep the records that are zero too, and take the others' fingerprint.
+    """
+
+    def __init__(self, scratch: Scratch, labels: bool = True, as_recorded: bool = False) -> None:
+        self._scratch, self._keeps_labels, self._as_recorded = scratch, labels, as_recorded
         self._summary, self._rows, self._columns = Summary(), LabelCollector(), LabelCollector()
         self._held: list[Block] = []
-        self._held_records = 0
-        self._runs: list[_Bucketed] = []
-        self._labels: list[tuple[_Bucketed, _Bucketed]] = []
+        self._held_records, self._stored = 0, Partitioned()
 
     def add(self, block: Block) -> None:
-        records, summary = summarise(block, self._fingerprint)
+        nonzero, summary = summarise(block, fingerprint=self._as_recorded)
         self._summary += summary
-        if not len(records):
+        if not len(records := block if self._as_recorded else nonzero):
             return
-        if self._labels_wanted:
+        if self._keeps_labels:
             self._rows.add(records.row, records.row_key)
             self._columns.add(records.col, records.col_key)
         self._held.append(keyed(records))
         self._held_records += len(records)
         if self._held_records >= RUN_RECORDS:
-            self._put_away()
+            self._store()
 
-    def _put_away(self) -> None:
+    def _store(self) -> None:
         held, self._held, self._held_records = self._held, [], 0
-        if held:
-            self._runs.append(_store_records(self._scratch, held))
-        if dictionary := self._columns.take(_REMEMBERED_COLUMNS):
-            self._labels.append(_store_labels(self._scratch, dictionary))
+        self._stored += _stored(self._scratch, held, self._columns.take(_REMEMBERED_COLUMNS))
 
     def total(self) -> Partitioned:
-        self._put_away()
-        return Partitioned(self._summary, self._rows.take(), tuple(self._runs), tuple(self._labels))
+        self._store()
+        return replace(self._stored, summary=self._summary, rows=self._rows.take())
 
 
 @dataclass(frozen=True)
-class Partition:
-    """The records of the panels from number `first` on. Yields itself as its only block."""
+class _Buckets:
+    """Those between the `cuts`, of some runs. Yields itself as its only block.
 
-    partitioned: Partitioned
-    first: int
+    The hashes of their columns begin with `prefix`, which has `depth` bits.
+    """
+
+    runs: Sequence[Run]
     cuts: Sequence[int]
+    depth: int
+    prefix: int
+    size_in_records: int
 
-    def blocks(self, rows_only: bool = False) -> Iterator[Partition]:
+    def blocks(self, rows_only: bool = False) -> Iterator[_Buckets]:
         yield self
 
     def __len__(self) -> int:
-        first, stop = self.cuts[0], self.cuts[-1]
-        return int(sum(run.starts[stop] - run.starts[first] for run in self.partitioned.runs))
+        return self.size_in_records
+
+    def _of_each_run(self, read: Callable[[Run], T]) -> list[T]:
+        if not is_remote(getattr(self.runs[0].handle, "path", "")):
+            return [read(run) for run in self.runs]
+        with ThreadPoolExecutor(_REQUESTS_AT_ONCE, thread_name_prefix="fetch") as pool:
+            return list(pool.map(read, self.runs))
 
     def records(self) -> Iterator[Block]:
-        """A block of whole columns for each panel, with keys for ids."""
-        first, stop = self.cuts[0], self.cuts[-1]
-        shares = [
-            (run.read(first, stop), (run.starts[self.cuts] - run.starts[first]).tolist())
-            for run in self.partitioned.runs
-        ]
-        for low, high in itertools.pairwise(range(len(self.cuts))):
-            yield _as_block([share[starts[low] : starts[high]] for share, starts in shares])
+        """A block of whole columns between each two cuts, with keys for ids."""
+        shares = self._of_each_run(lambda run: run.records(self.cuts))
+        return map(as_block, zip(*shares, strict=True))
 
     def columns(self) -> LabelDictionary:
-        span = self.cuts[0], self.cuts[-1]
-        return LabelDictionary.joined(
-            [
-                LabelDictionary.unpacked(h.read(*span), data.read(*span))
-                for h, data in self.partitioned.labels
-            ]
-        )
+        first, stop = self.cuts[0], self.cuts[-1]
+        return LabelDictionary.joined(self._of_each_run(lambda run: run.labels(first, stop)))
+
+
+@dataclass(frozen=True)
+class Partition(_Buckets):
+    """The records of the panels from number `first` on. `rows` has the rows' `LabelDictionary`."""
+
+    first: int
+    rows: Handle
+
+    def run_by_run(self) -> Iterator[Block]:
+        """The records without their order, and so in bounded memory."""
+        return (as_block(run.records(self.cuts)) for run in self.runs)
+
+
+def _slices(partitioned: Partitioned, depth: int, bits: int) -> Iterator[_Buckets]:
+    """Each has about a run's worth of records, of one of the ranges that are `bits` deeper."""
+    width = BUCKETS >> bits
+    for prefix, one in sorted(partitioned.ranges.items()):
+        batch: list[Run] = []
+        size = 0
+        for number, run in enumerate(one.runs, 1):
+            batch.append(run)
+            size += run.size
+            if size >= RUN_RECORDS << bits or len(batch) == MOST_RUNS or number == len(one.runs):
+                for at in range(1 << bits):
+                    cuts = at * width, (at + 1) * width
+                    yield _Buckets(batch, cuts, depth + bits, prefix << bits | at, size >> bits)
+                batch, size = [], 0
+
+
+class _Sorting:
+    """The fold that makes a run of each of the `_slices`."""
+
+    def __init__(self, scratch: Scratch) -> None:
+        self._scratch, self._total = scratch, Partitioned()
+
+    def add(self, some: _Buckets) -> None:
+        blocks = list(some.records())
+        self._total += _stored(self._scratch, blocks, some.columns(), some.depth, some.prefix)
+
+    def total(self) -> Partitioned:
+        return self._total
+
+
+def sorting_steps(records: int, runs: int) -> list[int]:
+    """By how many bits each pass cuts the ranges. A pass of none only joins small runs."""
+    if records <= MOST_RUNS * RUN_RECORDS:
+        return [0] if runs > MOST_RUNS else []
+    bits = math.ceil(math.log2(2 * records / (MOST_RUNS * RUN_RECORDS)))
+    passes = math.ceil(bits / _STEP_BITS)
+    return [(bits + number) // passes for number in range(passes)]
+
+
+def partitions_of(engine: Engine, partitioned: Partitioned) -> list[Partition]:
+    """Their panels depend on the records alone, and not on the runs that those came in."""
+    (rows,) = engine.once(lambda: engine.scratch.put([partitioned.rows]))
+    runs, depth = partitioned.runs, 0
+    records = sum(run.size for run in runs)
+    for bits in sorting_steps(records, len(runs)):
+        slices, sorting = list(_slices(partitioned, depth, bits)), partial(_Sorting, engine.scratch)
+        partitioned, depth = engine.fold("sorting", slices, sorting, any_order=True), depth + bits
+    partitions, first = [], 0
+    panels = min(max(records // (_ENOUGH_PARTITIONS * PANEL_RECORDS), 1), _PARTITION_PANELS)
+    for prefix, one in sorted(partitioned.ranges.items()):
+        cuts, starts = one.cuts()
+        for low in range(0, len(cuts) - 1, panels):
+            high = min(low + panels, len(cuts) - 1)
+            own, size = cuts[low : high + 1], starts[high] - starts[low]
+            partitions.append(Partition(one.runs, own, depth, prefix, size, first, rows))
+            first += high - low
+    return partitions
+
+
+def cuts_of(partitions: Sequence[Partition]) -> list[int]:
+    """Where each panel starts among the buckets of all ranges, and the end."""
+    starts = [one.prefix * BUCKETS + cut for one in partitions for cut in one.cuts[:-1]]
+    return [0, *starts[1:], BUCKETS << partitions[0].depth]
+
+
+def panel_numbers(cuts: Sequence[int], columns: NDArray[np.int64]) -> NDArray[np.intp]:
+    depth = cuts[-1].bit_length() - 1 - BUCKET_BITS
+    return np.searchsorted(cuts, hash_prefixes(columns, depth + BUCKET_BITS), side="right") - 1

@@ -19,7 +19,12 @@ from beam_sketch.inputs.reading import Reading
 from beam_sketch.passes.columns.label_dictionary import LabelDictionary, dictionary_of
 from beam_sketch.passes.columns.normalization import inverse_frequencies, normalized_panel
 from beam_sketch.passes.columns.panels import CellError, Panel, PanelGroup, panel_of
-from beam_sketch.passes.columns.partitioning import Partition, Partitioned, Partitioner
+from beam_sketch.passes.columns.partitioning import (
+    Partition,
+    Partitioned,
+    Partitioner,
+    partitions_of,
+)
 from beam_sketch.passes.columns.row_moments import RowMoments
 from beam_sketch.passes.folds import Engine, Maximum, Sums
 
@@ -72,7 +77,7 @@ def panels_of(partition: Partition, finish: Callable[[Panel], Panel]) -> Iterato
             if len(panel := panel_of(records)[0].without_zeros()):
                 yield finish(panel.with_rows(panel.rows != _PLACEHOLDER_ROW))
     except CellError as error:
-        raise error.with_labels(partition.partitioned.rows, partition.columns()) from None
+        raise error.with_labels(partition.rows.get(), partition.columns()) from None
 
 
 def _summed(kind: Normalization | None, partition: Partition) -> Iterator[Panel]:
@@ -122,7 +127,7 @@ def whole_columns(
 ) -> WholeColumns:
     """One pass, and for `tfidf` another, once the rows' frequencies are known."""
     summed = partial(_summed, None if kind == "tfidf" else kind)
-    matrix = regrouped(engine, "grouping", partitioned.partitions(), summed)
+    matrix = regrouped(engine, "grouping", partitions_of(engine, partitioned), summed)
     if kind != "tfidf":
         return matrix
     idf = inverse_frequencies(matrix.rows.counts, matrix.columns)
@@ -162,7 +167,7 @@ class LabelledPanel:
 
 
 @dataclass(frozen=True)
-class _GroupCells(Source):
+class GroupCells(Source):
     group: PanelGroup
     rows: Handle
 
@@ -173,10 +178,14 @@ class _GroupCells(Source):
 
 @dataclass(frozen=True)
 class Remainder(Source):
-    """What the input said besides its cells. `summary` is of its records, before any sum."""
+    """What the input said besides its cells.
+
+    `summary` is of its records, before any sum, and `repeated` counts those that joined a cell.
+    """
 
     summary: Summary
     reading: Reading | None
+    repeated: int = 0
 
     def blocks(self, rows_only: bool = False) -> Iterator[Block]:
         yield Block.empty(self.summary.shape, self.summary.skipped)
@@ -189,12 +198,12 @@ class Normalizing:
     kind: Normalization | None
 
     def first_fold(self, scratch: Scratch) -> Partitioner:
-        return Partitioner(scratch, fingerprint=self.kind is None)
+        return Partitioner(scratch)
 
     def run(self, engine: Engine, total: Partitioned, reading: Reading | None) -> list[Source]:
         groups = whole_columns(engine, total, self.kind).groups
         (rows,) = engine.once(lambda: engine.scratch.put([total.rows]))
-        return [Remainder(total.summary, reading), *(_GroupCells(one, rows) for one in groups)]
+        return [Remainder(total.summary, reading), *(GroupCells(one, rows) for one in groups)]
 
 
 def normalized(sources: Sequence[Source], kind: str | None) -> list[Source]:
