@@ -8,26 +8,10 @@ import apache_beam as beam
 from apache_beam.transforms.error_handling import ErrorHandler
 
 from beam_sketch.engine.monitor import count
+from beam_sketch.inputs.tables.validator import BadRecord as BadRecord
 
 BAD = "bad"
 _LONGEST_REASON = 1000
-
-
-class BadRecord(NamedTuple):
-    """A record that could not be used, as a Beam row.
-
-    Attributes:
-        source: its file or message, or the kind of element that it was in.
-        line: its line there, from 1, or 0 where it has none.
-        record: the record as text. Bytes that are not UTF-8 are given as a Python literal.
-        reason: what is wrong with it.
-    """
-
-    source: str
-    line: int
-    record: str
-    reason: str
-
 
 beam.coders.registry.register_coder(BadRecord, beam.coders.RowCoder)
 
@@ -35,13 +19,16 @@ beam.coders.registry.register_coder(BadRecord, beam.coders.RowCoder)
 def bad_record(source: str, line: int, record: str | bytes, reason: str) -> Any:
     """A `BadRecord`, counted, for a DoFn to emit under the tag `BAD`."""
     count("bad_records", 1)
-    if isinstance(record, bytes):
-        try:
-            record = record.decode()
-        except UnicodeDecodeError:
-            record = repr(record)
+    record = record_text(record) if isinstance(record, bytes) else record
     texts = (_encodable(text) for text in (source, record, reason[:_LONGEST_REASON]))
     return beam.pvalue.TaggedOutput(BAD, BadRecord(next(texts), line, *texts))
+
+
+def record_text(data: bytes) -> str:
+    try:
+        return data.decode()
+    except UnicodeDecodeError:
+        return repr(data)
 
 
 def _encodable(text: str) -> str:
@@ -87,7 +74,7 @@ class _WithBadRecords(beam.PTransform):
         super().__init__(transform.label)
         self._transform, self._error_handler = transform, error_handler
 
-    def expand(self, elements: Any) -> Outputs | beam.PCollection:
+    def expand(self, elements: Any) -> Any:
         outputs = Outputs(*self._transform.expand_with_bad_records(elements))
         if self._error_handler is None:
             return outputs

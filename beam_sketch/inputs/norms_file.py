@@ -8,14 +8,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from beam_sketch.core.blocks import Block, concatenate, is_text
+from beam_sketch.core.blocks import Block, Source, concatenate, is_text
 from beam_sketch.core.buffers import ids_to_arrow
 from beam_sketch.core.errors import DataError, MissingFileError, OptionError
 from beam_sketch.core.norms import Norms, add_norms, refuse_too_many_rows
 from beam_sketch.files import filesystem
 from beam_sketch.files.streams import is_io_failure
-from beam_sketch.inputs.tables.arrow_entries import blocks_from_arrow
-from beam_sketch.inputs.tables.memory_entries import blocks_from_triples
+from beam_sketch.inputs.tables.batcher import sources_from
 
 _SKIPPED = b"beam_sketch.skipped_records"
 
@@ -25,7 +24,7 @@ def write_norms(path: str, norms: Norms, skipped: int = 0) -> None:
     table = pa.table(columns, metadata={_SKIPPED: str(skipped)}).sort_by("row")
     sink = pa.BufferOutputStream()
     pq.write_table(table, sink, compression="zstd")
-    with filesystem.replacing(path) as file:
+    with filesystem.replacing(path, tidy=True) as file:
         file.write(sink.getvalue().to_pybytes())
 
 
@@ -60,7 +59,7 @@ def read_norms(path: str) -> Norms:
         raise DataError(f"{path} has the columns {', '.join(table.column_names)}. {mend}")
     row, norm = (table.column(names.index(name)) for name in ("row", "norm"))
     entries = pa.table({"row": row, "col": np.zeros(len(row), np.int64), "value": norm})
-    return _norms_of(blocks_from_arrow(entries), path)
+    return _norms_of(sources_from([entries]), path)
 
 
 def norms_from_pairs(pairs: Sequence[Any]) -> Norms:
@@ -70,7 +69,7 @@ def norms_from_pairs(pairs: Sequence[Any]) -> Norms:
         raise DataError(
             "row_norms must hold (row, norm) pairs, as ComputeRowNorms gives."
         ) from error
-    return _norms_of(blocks_from_triples(triples), "row_norms")
+    return _norms_of(sources_from(triples), "row_norms")
 
 
 def given_norms(given: Any) -> str | Norms:
@@ -109,10 +108,10 @@ def mismatch_advice(norms: Norms, sampled: Block) -> str | None:
     )
 
 
-def _norms_of(blocks: Iterable[Block], source: str) -> Norms:
+def _norms_of(sources: Iterable[Source], source: str) -> Norms:
     """A norm of 0 says nothing of how to weigh a row, so it counts as absent."""
     try:
-        block = concatenate(list(blocks))
+        block = concatenate([block for one in sources for block in one.blocks()])
     except DataError as error:
         raise DataError(f"{source}: {error}") from error
     if (bad := np.flatnonzero(~(np.isfinite(block.value) & (block.value >= 0)))).size:

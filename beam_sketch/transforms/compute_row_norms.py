@@ -8,7 +8,7 @@ from typing import Any
 import apache_beam as beam
 
 from beam_sketch.engine import windows
-from beam_sketch.engine.intake import ToSources
+from beam_sketch.engine.intake import TakesEntries
 from beam_sketch.engine.steps.first_pass import SurveyMatrix
 from beam_sketch.sketching.survey import Needs, Survey
 
@@ -19,20 +19,30 @@ def _pairs(survey: Survey) -> Iterator[tuple[Any, float]]:
 
 
 @beam.typehints.with_output_types(tuple[Any, float])
-class ComputeRowNorms(beam.PTransform):
+class ComputeRowNorms(TakesEntries):
     """Entries → a pair `(row, L1 norm)` for each row that is not all zero, in each window.
 
     The norm adds up the magnitudes of the row's records. `SketchMatrix(row_norms=...)` takes
-    the result. `columns` is as for `ToBlocks`.
+    the result, and then needs one pass.
+
+    Args:
+        columns: the names, or positions from 1, of the row, column and value of a table or record.
+
+    Examples:
+        >>> import apache_beam as beam
+        >>> import beam_sketch as bs
+        >>> entries = [("cat", 0, 2.0), ("cat", 1, -3.0)]
+        >>> with beam.Pipeline("FnApiRunner") as p:
+        ...     _ = p | beam.Create(entries) | bs.ComputeRowNorms() | beam.Map(print)
+        ('cat', 5.0)
     """
 
     def __init__(
         self, label: str | None = None, *, columns: str | Sequence[str | int] | None = None
     ) -> None:
-        super().__init__(label)
-        self._to_sources = ToSources(columns)
+        super().__init__(columns, label)
 
     def expand(self, entries: beam.PCollection) -> beam.PCollection:
         windows.refuse_endless_window(entries, "ComputeRowNorms")
-        surveys = entries | self._to_sources | SurveyMatrix(Needs(rows=True, labels=True))
+        surveys = self._sources(entries) | SurveyMatrix(Needs(rows=True, labels=True))
         return surveys | "Pairs" >> beam.FlatMap(_pairs)

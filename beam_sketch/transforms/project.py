@@ -15,7 +15,7 @@ from beam_sketch.components.model import Model, open_model
 from beam_sketch.core.blocks import Block, Source, is_text
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.engine import windows
-from beam_sketch.engine.intake import ToSources
+from beam_sketch.engine.intake import TakesEntries
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps.column_groups import GroupColumns, is_one_batch
 from beam_sketch.engine.steps.input_readings import InputReadings
@@ -91,7 +91,7 @@ def _require_shared_row(cells: int, lacking: int) -> None:
         raise no_shared_row_error(cells)
 
 
-class Project(beam.PTransform):
+class Project(TakesEntries):
     """Entries → Beam rows `col, vector`: one for each column of each window and pane.
 
     It takes the elements that `ToBlocks` takes, and normalises them as the model's were. Entries
@@ -100,10 +100,25 @@ class Project(beam.PTransform):
     Args:
         model: a folder, a `Model`, or the output of `FitComponents`.
         col_type: `int` or `str`, for sinks that need a schema with concrete types.
+        columns: the names, or positions from 1, of the row, column and value of a table or record.
+
+    Examples:
+        >>> import apache_beam as beam
+        >>> import beam_sketch as bs
+        >>> model = bs.pca([[1.0, 2, 3], [0, 0, 0]], 1)
+        >>> with beam.Pipeline("FnApiRunner") as p:
+        ...     _ = p | beam.Create([(0, "new", 5.0)]) | bs.Project(model) | beam.Map(print)
+        Row(col='new', vector=[3.0])
     """
 
-    def __init__(self, model: Any, *, col_type: type | None = None) -> None:
-        super().__init__()
+    def __init__(
+        self,
+        model: Any,
+        *,
+        col_type: type | None = None,
+        columns: str | Sequence[str | int] | None = None,
+    ) -> None:
+        super().__init__(columns)
         if not isinstance(model, str | os.PathLike | Model | beam.PCollection):
             raise OptionError(
                 "model must be a folder, a Model or the output of FitComponents, and not "
@@ -126,7 +141,7 @@ class Project(beam.PTransform):
     def expand(self, entries: beam.PCollection) -> beam.PCollection:
         windows.refuse_endless_window(entries, "Project")
         source, checksum = self._source()
-        sources, sides = entries | ToSources(), {}
+        sources, sides = self._sources(entries), {}
         if source is None:
             sides["bases"] = beam.pvalue.AsIter(self._model | "Basis" >> beam.Map(_basis_of))
         whole = sources | GroupColumns(None, _PANE_SHARDS)

@@ -13,13 +13,15 @@ from beam_sketch.engine.steps.merging import BATCH_RECORDS, Accumulator, MergeRe
 from beam_sketch.engine.steps.panes import MAX_PANE_SAMPLES
 from beam_sketch.engine.steps.refining import reported
 from beam_sketch.inputs.norms_file import load_norms
-from beam_sketch.inputs.tables.memory_entries import (
-    as_triple,
-    blocks_from_triples,
-    checked_columns,
+from beam_sketch.inputs.tables.batcher import (
+    Batcher,
+    Rules,
+    checked_triple,
     holds_many,
-    pieces_of,
+    sources_from,
 )
+from beam_sketch.inputs.tables.memory_entries import checked_columns
+from beam_sketch.inputs.tables.namings import require_agreement
 from beam_sketch.sketching.derived.refinement import refined
 from beam_sketch.sketching.finish import finish
 from beam_sketch.sketching.methods import METHODS
@@ -41,6 +43,16 @@ class ReservoirCombineFn(MergeReservoirsFn):
             `bernstein` with row norms and `l1` without.
         row_norms: a path or a mapping, read when the graph is built.
         samples, error, delta, seed, replace, compact, columns: as for `SketchMatrix`.
+
+    Examples:
+        >>> import apache_beam as beam
+        >>> import beam_sketch as bs
+        >>> keyed = [("eu", (0, 0, 1.0)), ("eu", (1, 0, 9.0))]
+        >>> largest = bs.ReservoirCombineFn(1, method="top")
+        >>> with beam.Pipeline("FnApiRunner") as p:
+        ...     parts = p | beam.Create(keyed) | beam.CombinePerKey(largest)
+        ...     _ = parts | beam.MapTuple(lambda key, part: print(key, part.value))
+        eu [9.]
     """
 
     def __init__(
@@ -82,11 +94,18 @@ class ReservoirCombineFn(MergeReservoirsFn):
         if isinstance(element, Reservoir):
             return super().add_input(accumulator, element)
         if holds_many(element):
-            return self._sampled(accumulator, pieces_of(element, self._columns))
-        accumulator.triples.append(as_triple(element, self._columns))
+            batcher = Batcher(Rules(self._columns))
+            batcher.add(element)
+            accumulator = self._sampled(accumulator, batcher.flush())
+            accumulator.namings += batcher.namings
+            return accumulator
+        triple, naming = checked_triple(element, self._columns)
+        accumulator.triples.append(triple)
+        accumulator.namings[naming] += 1
         return self._flushed(accumulator, BATCH_RECORDS)
 
     def extract_output(self, accumulator: Accumulator) -> SketchPart:
+        require_agreement(accumulator.namings)
         reservoir = super().extract_output(accumulator)
         drawn = finish(Reservoir(self._plan.terms) if reservoir is None else reservoir)
         (part,) = reported(refined(drawn, self._plan.terms.options))
@@ -99,7 +118,7 @@ class ReservoirCombineFn(MergeReservoirsFn):
         if len(accumulator.triples) < least:
             return accumulator
         triples, accumulator.triples = accumulator.triples, []
-        return self._sampled(accumulator, blocks_from_triples(triples))
+        return self._sampled(accumulator, sources_from(triples))
 
     def _sampled(self, accumulator: Accumulator, sources: Iterable[Any]) -> Accumulator:
         sampler = Sampler(self._plan)

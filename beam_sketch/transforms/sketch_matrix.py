@@ -13,11 +13,12 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
-from beam_sketch.engine.intake import ToSources
+from beam_sketch.engine.intake import TakesEntries
 from beam_sketch.engine.steps.column_groups import GroupColumns
 from beam_sketch.engine.steps.duplicate_sums import RecordUnsummed, SumDuplicates
 from beam_sketch.engine.steps.first_pass import ComputePlan, SurveyMatrix, given_surveys
 from beam_sketch.engine.steps.input_readings import RecordInput
+from beam_sketch.engine.steps.kept_blocks import KeptBlocks
 from beam_sketch.engine.steps.merging import FinishSketch
 from beam_sketch.engine.steps.panes import (
     MAX_PANE_SAMPLES,
@@ -34,11 +35,11 @@ from beam_sketch.engine.steps.window_plans import (
     joins_plans,
 )
 from beam_sketch.inputs.norms_file import given_norms
-from beam_sketch.inputs.tables.memory_entries import checked_columns
 from beam_sketch.sketching.derived.sum_plan import of_sketches
 from beam_sketch.sketching.options import DEFAULT_DELTA, MethodName, SketchOptions
 from beam_sketch.sketching.plan import plan_without_norms
-from beam_sketch.transforms.normalize import normalization_of
+from beam_sketch.transforms.normalize import made_by, normalization_of
+from beam_sketch.transforms.read_matrix import ReadMatrix
 
 
 def _of_normalized(part: SketchPart, kind: Normalization) -> SketchPart:
@@ -46,7 +47,7 @@ def _of_normalized(part: SketchPart, kind: Normalization) -> SketchPart:
 
 
 @beam.typehints.with_output_types(SketchPart)
-class SketchMatrix(beam.PTransform):
+class SketchMatrix(TakesEntries):
     """Entries → the `SketchPart`s of a sparse B close to A; one sketch for each window and pane.
 
     It takes the elements that `ToBlocks` takes. Rows are attributes, columns are observations.
@@ -69,6 +70,16 @@ class SketchMatrix(beam.PTransform):
         normalize: sketch the matrix as `Normalize` gives it: "log1p", "lognorm" or "tfidf".
         compact: round the values at random to a few bits, which adds no bias and little noise.
         columns: the names, or positions from 1, of the row, column and value of a table or record.
+
+    Examples:
+        >>> import apache_beam as beam
+        >>> import beam_sketch as bs
+        >>> ratings = [("Alien", "ann", 5.0), ("Alien", "bo", 3.0), ("Up", "ann", 4.0)]
+        >>> with beam.Pipeline("FnApiRunner") as p:
+        ...     parts = p | beam.Create(ratings) | bs.SketchMatrix(2, method="balanced", seed=7)
+        ...     _ = parts | bs.WriteSketch("ratings")
+        >>> bs.load("ratings").to_scipy().nnz
+        2
     """
 
     def __init__(
@@ -87,7 +98,7 @@ class SketchMatrix(beam.PTransform):
         compact: bool = False,
         columns: str | Sequence[str | int] | None = None,
     ) -> None:
-        super().__init__()
+        super().__init__(columns)
         self._options = SketchOptions.checked(
             samples,
             method=method,
@@ -101,24 +112,15 @@ class SketchMatrix(beam.PTransform):
             compact=compact,
             normalize=normalize,
         )
-        self._has_cap, self._columns = samples is not None, checked_columns(columns)
+        self._has_cap = samples is not None
         is_ready = row_norms is None or isinstance(row_norms, beam.PCollection)
         self._row_norms = row_norms if is_ready else given_norms(row_norms)
 
     def expand(self, entries: beam.PCollection) -> beam.PCollection:
         windows.refuse_endless_window(entries, "SketchMatrix")
         options = self._options_for(entries)
-        sources = entries | ToSources(self._columns)
-        if not windows.is_settled(entries):
-            parts = self._sketch_panes(sources, options)
-        elif options.sum_duplicates and not options.normalize:
-            cells = sources | SumDuplicates()
-            parts = self._sketch_windows(cells, options) | RecordUnsummed(cells)
-        else:
-            cells = sources | GroupColumns(options.normalize) if options.normalize else sources
-            parts = self._sketch_windows(cells, options)
-        if windows.is_settled(entries):
-            parts |= RecordInput(sources)
+        sketch = self._sketch_windows if windows.is_settled(entries) else self._sketch_panes
+        parts = sketch(self._sources(entries), options)
         if not options.normalize and (kind := normalization_of(entries)):
             parts |= "OfNormalized" >> beam.Map(_of_normalized, kind)
         if entries.element_type is SketchPart:
@@ -128,17 +130,33 @@ class SketchMatrix(beam.PTransform):
     def _sketch_windows(
         self, sources: beam.PCollection, options: SketchOptions
     ) -> beam.PCollection:
+        """Algorithm 1, for windows that are whole and fire once."""
+        kept = KeptBlocks(sources.pipeline)
+        if options.normalize:
+            cells = sources | GroupColumns(options.normalize)
+        elif options.sum_duplicates:
+            cells = sources | SumDuplicates()
+        elif options.two_pass and not made_by(sources, ReadMatrix):
+            cells = kept.keep(sources)
+        else:
+            cells = sources
+
         # Obtain z ∝ the row norms, and from z the row distribution ρ.
         if options.rule.needs and options.two_pass:
-            norms = sources | "ComputeRowNorms" >> SurveyMatrix(options.rule.needs)
+            norms = cells | "ComputeRowNorms" >> SurveyMatrix(options.rule.needs)
             rho = norms | "ComputeRowDistribution" >> ComputePlan(options, sharded=True)
         else:
-            rho = self._given_rho(sources, options, sharded=True)
+            rho = self._given_rho(cells, options, sharded=True)
         # Sample s entries with p_ij = ρ_i |A_ij| / ‖A_i‖₁.
         default = plan_without_norms(options, sharded=True)
-        reservoirs = sources | SampleEntries(default, rho)
+        reservoirs = cells | SampleEntries(default, rho)
         # B is the mean of the samples, each A_ij / p_ij.
-        return reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
+        parts = reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
+
+        kept.release_after(parts)
+        if options.sum_duplicates and not options.normalize:
+            parts |= RecordUnsummed(cells)
+        return parts | RecordInput(sources)
 
     def _options_for(self, entries: beam.PCollection) -> SketchOptions:
         options = self._options.for_one_use()

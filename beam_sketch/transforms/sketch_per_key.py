@@ -2,59 +2,92 @@
 
 from __future__ import annotations
 
+import collections
+import contextlib
+import math
 from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
 
-from beam_sketch.core.blocks import Source
+from beam_sketch.core.blocks import MAX_ID, Source
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.norms import Norms
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
+from beam_sketch.engine.bad_records import BAD, BadRecord, as_bad_records, bad_record
+from beam_sketch.engine.intake import flushed
 from beam_sketch.engine.steps.merging import published
 from beam_sketch.engine.steps.refining import reported
 from beam_sketch.inputs.norms_file import read_norms
-from beam_sketch.inputs.tables.memory_entries import (
-    Columns,
-    as_triple,
-    blocks_from_triples,
+from beam_sketch.inputs.tables.batcher import (
+    Batcher,
+    Rules,
+    checked_triple,
     holds_many,
-    pieces_of,
+    refusal,
+    sources_from,
 )
+from beam_sketch.inputs.tables.namings import Naming, require_agreement
 from beam_sketch.passes.scratch_list import ScratchList
 from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.sketching.plan import plan_one_pass
 from beam_sketch.sketching.whole_sketch import whole_sketch
 from beam_sketch.transforms.sketch_matrix import SketchMatrix
 
-_BATCH_RECORDS = 1 << 16
+_NOT_A_PAIR = "SketchPerKey takes (key, entry) pairs, such as (customer, (row, col, value))."
 
 
-def _taken_in(pair: Any, columns: Columns) -> Iterator[tuple[Any, Any]]:
+def _taken_in(pair: Any, rules: Rules) -> Iterator[Any]:
+    """A triple or a source under the key, or a list of one and its naming."""
     if not isinstance(pair, tuple | list) or len(pair) != 2:
-        raise DataError(
-            f"SketchPerKey takes (key, entry) pairs, such as (customer, (row, col, value)), "
-            f"not {pair!r:.200}."
-        )
+        if not rules.sets_aside:
+            raise refusal(BadRecord.of_element(pair, _NOT_A_PAIR))
+        yield bad_record(*BadRecord.of_element(pair, _NOT_A_PAIR))
+        return
     key, entries = pair
-    if holds_many(entries):
-        yield from ((key, source) for source in pieces_of(entries, columns))
-    else:
-        yield key, tuple(as_triple(entries, columns))
+    if not holds_many(entries) and (single := _single(entries, rules)):
+        yield key, _with_naming(*single)
+        return
+    batcher = Batcher(rules)
+    batcher.add(entries)
+    for item in flushed(batcher):
+        if isinstance(item, Source):
+            yield key, _with_naming(item, next(iter(batcher.namings), Naming()))
+        else:
+            place = f"{item.value.source} under the key {key!r:.100}"
+            yield beam.pvalue.TaggedOutput(BAD, item.value._replace(source=place))
 
 
-def _sources(values: Iterable[Any]) -> Iterator[Source]:
-    triples = []
+def _single(record: Any, rules: Rules) -> tuple[tuple[Any, ...], Naming] | None:
+    """Where bad records are set aside, only one that is plainly good. Others need a batcher."""
+    if not rules.sets_aside:
+        return checked_triple(record, rules.columns)
+    with contextlib.suppress(DataError, OverflowError):
+        single = checked_triple(record, rules.columns)
+        row, col, value = single[0]
+        text = isinstance(row, str), isinstance(col, str)
+        is_number = type(value) in (int, float) and math.isfinite(value)
+        if is_number and _is_id(row) and _is_id(col) and rules.text_ids(text) == text:
+            return single
+    return None
+
+
+def _is_id(cell: Any) -> bool:
+    return cell.isprintable() if type(cell) is str else type(cell) is int and 0 <= cell <= MAX_ID
+
+
+def _with_naming(entries: Any, naming: Naming) -> Any:
+    return [entries, naming.kind, *naming.names] if naming.names else entries
+
+
+def _without_namings(values: Iterable[Any]) -> Iterator[Any]:
+    namings: collections.Counter[Naming] = collections.Counter()
     for value in values:
-        if isinstance(value, Source):
-            yield value
-            continue
-        triples.append(value)
-        if len(triples) == _BATCH_RECORDS:
-            yield from blocks_from_triples(triples)
-            triples = []
-    yield from blocks_from_triples(triples)
+        entries, kind, *names = value if isinstance(value, list) else (value, "record")
+        namings[Naming(tuple(names), kind)] += 1
+        yield entries
+    require_agreement(namings)
 
 
 def _sketch_key(
@@ -74,7 +107,7 @@ def _sketch_key(
     if accumulating is not None:
         described = windows.describe_window(window, max(pane.index, 0), accumulating)
     try:
-        sources = ScratchList(_sources(values))
+        sources = ScratchList(sources_from(_without_namings(values)))
         salt = windows.window_key(window)
         parts = whole_sketch(sources, options, plan, window=salt, sharded=is_settled)
     except DataError as error:
@@ -89,9 +122,26 @@ class SketchPerKey(SketchMatrix):
 
     It takes the options of `SketchMatrix`, and each key gets the whole budget. The entries are
     shuffled by key, and one worker sketches a key. `WriteSketch` gives each key a folder.
+
+    Examples:
+        >>> import apache_beam as beam
+        >>> import beam_sketch as bs
+        >>> keyed = [("eu", (0, 0, 1.0)), ("eu", (1, 0, 2.0)), ("us", (0, 1, 4.0))]
+        >>> with beam.Pipeline("FnApiRunner") as p:
+        ...     _ = p | beam.Create(keyed) | bs.SketchPerKey(100) | bs.WriteSketch("regions")
+        >>> bs.load("regions/eu").info["input_entries"]
+        2
     """
 
     def expand(self, keyed: beam.PCollection) -> beam.PCollection:
+        return self._sketch_keys(keyed | "TakeIn" >> beam.FlatMap(_taken_in, self._rules))
+
+    def expand_with_bad_records(self, elements: Any) -> tuple[beam.PCollection, beam.PCollection]:
+        take = beam.FlatMap(_taken_in, self._rules).with_outputs(BAD, main="keyed")
+        taken = elements | "TakeIn" >> take
+        return self._sketch_keys(taken.keyed), as_bad_records(taken[BAD])
+
+    def _sketch_keys(self, keyed: beam.PCollection) -> beam.PCollection:
         windows.refuse_endless_window(keyed, "SketchPerKey")
         if isinstance(self._row_norms, beam.PCollection):
             raise OptionError("give SketchPerKey its row_norms as a path or a mapping.")
@@ -99,9 +149,5 @@ class SketchPerKey(SketchMatrix):
         is_single = is_settled and windows.is_global(keyed)
         accumulating = None if is_single else windows.is_accumulating(keyed)
         arguments = self._options_for(keyed), self._row_norms, accumulating, is_settled
-        return (
-            keyed
-            | "TakeIn" >> beam.FlatMap(_taken_in, self._columns)
-            | beam.GroupByKey()
-            | "Sketch" >> beam.FlatMap(_sketch_key, *arguments)
-        )
+        sketch = beam.FlatMap(_sketch_key, *arguments).with_output_types(tuple[Any, SketchPart])
+        return keyed | beam.GroupByKey() | "Sketch" >> sketch

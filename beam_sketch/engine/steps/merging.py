@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import collections
 import logging
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field, replace
@@ -14,6 +15,7 @@ from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.gather import CombineShards, Gather
 from beam_sketch.engine.monitor import count
+from beam_sketch.inputs.tables.namings import Naming
 from beam_sketch.sketching.finish import (
     IDENTICAL_RECORDS_ADVICE,
     SampleCutoff,
@@ -37,6 +39,7 @@ class Accumulator:
 
     reservoir: Reservoir | None = None
     triples: list[Any] = field(default_factory=list)
+    namings: collections.Counter[Naming] = field(default_factory=collections.Counter)
 
     @property
     def nbytes(self) -> int:
@@ -60,6 +63,7 @@ class MergeReservoirsFn(beam.CombineFn):
             if accumulator.reservoir is not None:
                 merged = self.add_input(merged, accumulator.reservoir)
             merged.triples += accumulator.triples
+            merged.namings += accumulator.namings
             merged = self._flushed(merged, BATCH_RECORDS)
         return merged
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import contextlib
 from collections.abc import Callable, Iterator
 from contextvars import ContextVar
+from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -13,6 +14,27 @@ from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 
 _rejects: ContextVar[Callable[[str, str], None] | None] = ContextVar("rejects", default=None)
+
+
+class BadRecord(NamedTuple):
+    """A record that could not be used, as a Beam row.
+
+    Attributes:
+        source: its file or message, or the kind of element that held it, such as "a frame".
+        line: its line there, from 1, or 0 where it has none.
+        record: the record as text. Bytes that are not UTF-8 are given as a Python literal.
+        reason: what is wrong with it.
+    """
+
+    source: str
+    line: int
+    record: str
+    reason: str
+
+    @classmethod
+    def of_element(cls, element: object, reason: str) -> BadRecord:
+        """For a record that is an element of its own."""
+        return cls("an element", 0, repr(element), reason)
 
 
 @contextlib.contextmanager
@@ -74,8 +96,12 @@ class RecordValidator:
         dropped = np.logical_or.reduce([bad for bad, _ in self._faults])
         if report := _rejects.get():
             for at in np.flatnonzero(dropped).tolist():
-                report(self.place(at), next(cause for bad, cause in self._faults if bad[at])(at))
+                report(self.place(at), self.cause(at))
         return dropped
+
+    def cause(self, at: int) -> str:
+        """The first fault of a bad record."""
+        return next(cause for bad, cause in self._faults if bad[at])(at)
 
     def passed(self, block: Block) -> Block:
         """The block, whose entries are the records of the batch, without the bad ones."""
