@@ -1,6 +1,7 @@
 """Sketch a matrix too big for memory into a small sparse one, close in spectral norm."""
 
 import importlib
+import importlib.util
 import sys
 from typing import TYPE_CHECKING, Any
 
@@ -10,6 +11,7 @@ __version__ = "0.1.0"
 
 if TYPE_CHECKING:
     from beam_sketch.api.compare import compare as compare
+    from beam_sketch.api.estimator import PCA as PCA
     from beam_sketch.api.evaluate import evaluate as evaluate
     from beam_sketch.api.exports.export import export as export
     from beam_sketch.api.merge import merge as merge
@@ -58,6 +60,7 @@ _HOMES = {
     "Normalize": "transforms.normalize",
     "OptionError": "core.errors",
     "ParseEntries": "transforms.parse_entries",
+    "PCA": "api.estimator",
     "Project": "transforms.project",
     "ReadMatrix": "transforms.read_matrix",
     "ReservoirCombineFn": "transforms.reservoir_combine_fn",
@@ -87,7 +90,8 @@ _HOMES = {
     "stats": "api.stats",
     "stream_options": "engine.streams.options",
 }
-__all__ = list(_HOMES)
+# `import *` and `help` load every name, and must work without scikit-learn.
+__all__ = [name for name in _HOMES if name != "PCA" or importlib.util.find_spec("sklearn")]
 
 sys.meta_path.append(MovedModules())
 
@@ -99,4 +103,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*globals(), *_HOMES])
+    return sorted([*globals(), *__all__])

@@ -5,28 +5,17 @@ from __future__ import annotations
 import os
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 from beam_sketch.api.matrix_input import refuse_dry_run, run_program
-from beam_sketch.components.vector_tables import keys_of
-from beam_sketch.core.blocks import Block
+from beam_sketch.api.sketch_result import Sketch, entries_of, load
 from beam_sketch.core.errors import DataError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.measures.evaluation import evaluation_of, why_no_bound
 from beam_sketch.measures.matrix import Matrix, Measuring
 
-if TYPE_CHECKING:
-    from beam_sketch.api.sketch_result import Sketch
-
 DEFAULT_RANK = 20
-
-
-def entries_of(sketch: Sketch, shrink: str | float | None) -> Block:
-    """The entries of B, with each text id replaced by its hash."""
-    table = sketch.to_arrow(shrink=shrink)
-    row, col = (keys_of(table[name].combine_chunks()) for name in ("row", "col"))
-    return Block(row, col, table["value"].to_numpy())
 
 
 class Evaluated(NamedTuple):
@@ -87,8 +76,6 @@ def evaluate(
     Raises:
         DataError: the sketch is of another matrix.
     """
-    from beam_sketch.api.sketch_result import Sketch, load
-
     rank = check_count("rank", rank)
     refuse_dry_run(beam_flags)
     sketch = sketch if isinstance(sketch, Sketch) else load(sketch)

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Sequence
 from typing import Any
 
@@ -14,6 +15,10 @@ from beam_sketch.passes.local_run import read_options_of as read_options_of
 from beam_sketch.passes.local_run import sources_in_memory as sources_in_memory
 
 _ASK_FOR_BEAM = "--runner", "--direct_", "--prism_", "--dry_run", "--template_location"
+_IN_MEMORY = (
+    "beam_flags ask for a runner, but a matrix in memory is worked on in this process. For a job, "
+    "save it and pass its path, or apply a transform such as FitComponents in a pipeline."
+)
 
 
 def asks_for_beam(flags: Sequence[str]) -> bool:
@@ -45,6 +50,8 @@ def run_program(
     """Its result; None where the flags ask only for the graph."""
     options, flags = read_options_of(keywords), checked_flags(beam_flags)
     if (paths := paths_of(A)) is None or not flags:
+        if asks_for_beam(flags):
+            warnings.warn(_IN_MEMORY, stacklevel=4)
         return run_locally(new_program, A, options)
     import apache_beam as beam
     from apache_beam.options.pipeline_options import GoogleCloudOptions

@@ -7,8 +7,9 @@ from typing import Any
 from beam_sketch.api.sketch_result import Sketch, from_parts
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.normalizations import Normalization
+from beam_sketch.inputs.memory import MemoryInput
 from beam_sketch.inputs.norms_file import load_norms, mismatch_advice
-from beam_sketch.inputs.tables.memory_entries import sources_of
+from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.sketching.derived.refinement import warnings_of
 from beam_sketch.sketching.options import DEFAULT_DELTA, MethodName, SketchOptions
 from beam_sketch.sketching.plan import plan_one_pass
@@ -30,8 +31,11 @@ def sketch(
     normalize: Normalization | None = None,
     compact: bool = False,
     columns: str | Sequence[str | int] | None = None,
+    transpose: bool = False,
+    layer: str | None = None,
+    feature_type: str | None = None,
 ) -> Sketch:
-    """Sketches a SciPy or NumPy matrix, a frame, an Arrow table or a list of entries.
+    """Sketches a SciPy or NumPy matrix, a frame, an AnnData, an Arrow table or a list of entries.
 
     The options are those of `SketchMatrix`, and the same seed gives the same sketch.
     """
@@ -52,7 +56,17 @@ def sketch(
         raise OptionError("A is a sketch already. To make it smaller, use merge([A], samples).")
     norms = None if row_norms is None else load_norms(row_norms)
     plan = None if norms is None else plan_one_pass(options, norms)
-    parts = whole_sketch(list(sources_of(A, columns)), options, plan)
+    said = ReadOptions(
+        columns=columns,  # type: ignore[arg-type]
+        transpose=transpose or None,
+        layer=layer,
+        feature_type=feature_type,
+    )
+    given = MemoryInput.of(A, said)
+    parts = whole_sketch(given.entries(), options, plan)
+    if transpose or any(given.reading.axis_names):
+        info = {**parts[0].info, "input": given.reading.as_dict()}
+        parts[0] = parts[0].changed(info=info, names=given.reading.axis_names)
     result = from_parts(parts)
     mismatch = None if norms is None else mismatch_advice(norms, parts[0].held_block())
     for advice in filter(None, [mismatch, *warnings_of(result.info)]):

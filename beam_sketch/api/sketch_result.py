@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import warnings
 from collections.abc import Sequence
 from functools import cached_property
 from typing import TYPE_CHECKING, Any
@@ -12,6 +13,8 @@ import pyarrow as pa
 from numpy.typing import NDArray
 from scipy import sparse
 
+from beam_sketch.components.vector_tables import keys_of
+from beam_sketch.core.blocks import Block
 from beam_sketch.core.cells import number_ids
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.name_lists import NamePair, held_names, name_array
@@ -181,9 +184,16 @@ class Sketch:
         components. A column keeps few entries in a sketch, so its vector is mostly noise. For
         neighbours or clusters use `beam_sketch.pca(A, sketch=self)`.
         """
-        from beam_sketch.api.pca import pca_of_sketch
+        from beam_sketch.components.doubts import doubts_of_fit
+        from beam_sketch.components.fit import model_of_sketch
+        from beam_sketch.components.options import FitOptions
 
-        return pca_of_sketch(self, rank, center, shrink, passes, seed)
+        options = FitOptions.checked(rank, center, None, passes, seed)
+        entries = self.to_arrow(shrink=shrink).select(["row", "col", "value"])
+        model = model_of_sketch(entries, self.info, self._names, options)
+        for message in doubts_of_fit(model.info):
+            warnings.warn(message, stacklevel=2)
+        return model
 
     def _column(self, name: str) -> NDArray:
         return self._table[name].to_numpy()
@@ -230,6 +240,13 @@ class Sketch:
         if share is None:
             share = exact_shares(part.value, part.deviations())
         return part.value * share ** (1 - gamma)
+
+
+def entries_of(sketch: Sketch, shrink: str | float | None) -> Block:
+    """The entries of B, with each text id replaced by its hash."""
+    table = sketch.to_arrow(shrink=shrink)
+    row, col = (keys_of(table[name].combine_chunks()) for name in ("row", "col"))
+    return Block(row, col, table["value"].to_numpy())
 
 
 def _from_tables(info: dict[str, Any], tables: Sequence[pa.Table], names: NamePair) -> Sketch:

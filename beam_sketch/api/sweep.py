@@ -5,8 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Iterator
 from typing import Any
 
-from beam_sketch.api.evaluate import entries_of
-from beam_sketch.api.sketch_result import from_parts
+from beam_sketch.api.sketch_result import entries_of, from_parts
 from beam_sketch.core.blocks import Block, Source, concatenate
 from beam_sketch.core.cells import sum_duplicates
 from beam_sketch.core.errors import DataError

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,113 +10,87 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_sketch.components.vector_tables import is_textual, keys_of, vectors_of
-from beam_sketch.core.buffers import to_numpy
+from beam_sketch.components.matching import Match, ModelRows, match_rows, numbers_of
+from beam_sketch.components.matching import no_shared_row_error as no_shared_row_error
+from beam_sketch.components.preparation import Scaling, scaling_in
+from beam_sketch.components.vector_tables import vectors_of
 from beam_sketch.core.errors import DataError
+from beam_sketch.core.name_lists import LoadedNames
 from beam_sketch.core.normalizations import Normalization
+from beam_sketch.inputs.names import AxisNames, NamedRange
+from beam_sketch.inputs.reading import Reading
 from beam_sketch.passes.columns.normalization import normalized_panel
 from beam_sketch.passes.columns.panels import Panel
-from beam_sketch.passes.columns.products import aligned_zeros, to_columns
+from beam_sketch.passes.columns.products import to_columns
 
 
 @dataclass(frozen=True)
 class Basis:
-    """`vectors` and `idf` have a line for each of the sorted `keys`, then zeros for other rows.
+    """A model, for one input's rows. Arrays follow the lines of `rows`.
 
     Attributes:
-        offset: Uᵀμ.
-        names: of the rows, where the model has them.
+        vectors: U, which the model's table shares.
+        offset: Uᵀμ, where μ is the mean of the columns as `normalized` gives them.
+        idf: also of the rows that were left out, and then a 0 for those that the model lacks.
     """
 
-    keys: NDArray[np.int64]
-    is_text: bool
-    vectors: NDArray[np.float64]
+    rows: ModelRows
+    match: Match
+    vectors: NDArray[np.float32]
     offset: NDArray[np.float64]
     normalize: Normalization | None
     idf: NDArray[np.float64] | None
-    names: pa.Array | None
+    scaling: Scaling | None
 
     @classmethod
-    def of(cls, rows: pa.Table, info: dict[str, Any]) -> Basis:
-        if info["normalize"] == "tfidf" and "idf" not in rows.column_names:
-            raise DataError(
-                "this model comes from a tfidf sketch alone, and so lacks the rows' idf. "
-                "Fit one on the matrix, with `beam-sketch pca INPUT --sketch DIR`."
-            )
-        keys = keys_of(rows["row"].combine_chunks())
-        order, vectors = np.argsort(keys), vectors_of(rows).astype(np.float64)
-        padded = aligned_zeros((len(keys) + 1, vectors.shape[1]), np.float64)
-        padded[:-1] = vectors[order]
-        idf = names = None
-        if "idf" in rows.column_names:
-            idf = np.append(to_numpy(rows["idf"].combine_chunks())[order], 0)
-        if "name" in rows.column_names:  # so the ids are integers, and in the order of their keys
-            names = rows["name"].combine_chunks()
-        offset = to_numpy(rows["mean"].combine_chunks()) @ vectors
-        return cls(
-            keys[order], is_textual(rows["row"]), padded, offset, info["normalize"], idf, names
-        )
+    def of(cls, rows: pa.Table, info: Mapping[str, Any], left_out: pa.Table | None = None) -> Basis:
+        """For an input with the model's own ids."""
+        idf = None
+        if info["normalize"] == "tfidf":
+            if "idf" not in rows.column_names:
+                raise DataError(
+                    "this model comes from a tfidf sketch alone, and so lacks the rows' idf. "
+                    "Fit one on the matrix, with `beam-sketch pca INPUT --sketch DIR`."
+                )
+            tables = [rows] if left_out is None else [rows, left_out]
+            idf = np.concatenate([*(numbers_of(table, "idf") for table in tables), [0]])
+        known, vectors = ModelRows.of(rows, left_out, info), vectors_of(rows, copy=False)
+        match = match_rows(known, known.is_text)
+        offset = -empty_vector(rows, vectors)
+        return cls(known, match, vectors, offset, info["normalize"], idf, scaling_in(rows))
 
-    def places(self, keys: NDArray[np.int64]) -> NDArray[np.intp]:
-        places = np.searchsorted(self.keys, keys)
-        places[self.keys.take(places, mode="clip") != keys] = len(self.keys)
-        return places
+    def for_input(self, is_text: bool, origin: Reading | None = None) -> Basis:
+        return replace(self, match=match_rows(self.rows, is_text, origin))
+
+    def require_ids(self, is_text: bool) -> None:
+        if is_text != self.rows.is_text:
+            raise DataError("the model shares no row with the input: their ids differ in kind.")
+
+    def for_names(self, names: pa.Array | None) -> Basis:
+        if names is None:
+            return self
+        listed = AxisNames((NamedRange(LoadedNames(names), len(names)),))
+        return self.for_input(False, Reading(formats=(), files=0, axis_names=(listed, None)))
 
     def normalized(self, panel: Panel) -> Panel:
-        idf = None if self.idf is None else self.idf[self.places(panel.rows)]
-        return normalized_panel(panel, self.normalize, idf)
+        """And scaled, as the columns of the fit were."""
+        lines = self.match.lines_of(panel.rows)
+        panel = normalized_panel(
+            panel, self.normalize, None if self.idf is None else self.idf[lines]
+        )
+        return panel if self.scaling is None else self.scaling.applied(panel, lines)
 
     def project(self, panel: Panel) -> tuple[NDArray[np.float64], int]:
         """Of a normalised panel: the vectors, and the cells in rows that the model lacks."""
-        places = self.places(panel.rows)
-        vectors = to_columns(panel, places, self.vectors)
+        lines = self.match.lines_of(panel.rows)
+        vectors = to_columns(panel, lines, self.vectors, np.float64)
         vectors -= self.offset
-        return vectors, int(np.diff(panel.starts)[places == len(self.keys)].sum())
-
-    def require_ids(self, is_text: bool) -> None:
-        if is_text != self.is_text:
-            kinds = ("integers", "text") if is_text else ("text", "integers")
-            raise DataError(
-                "the model shares no row with the input: its row ids are {}, and the input's are "
-                "{}. Check --transpose and --columns, or say what they are with --ids.".format(
-                    *kinds
-                )
-            )
-
-    def for_names(self, names: pa.Array | None) -> Basis:
-        """For an input whose rows have these names, which may stand in another order.
-
-        A name that occurs several times is matched in the order of its occurrences.
-        """
-        if names is None or self.names is None or self.names.null_count:
-            return self
-        if self.keys[-1] < len(names) and self.names.equals(names.take(self.keys)):
-            return self
-        mine, theirs = _numbered(self.names), _numbered(names.fill_null(""))
-        _, places, keys = np.intersect1d(mine, theirs, return_indices=True)
-        if not len(keys):
-            raise DataError(
-                f"the model shares no row with the input: its rows have names such as "
-                f"{self.names[0].as_py()!r}, and the input's such as {names[0].as_py()!r}. "
-                "Check --transpose, and that both name the same features."
-            )
-        order = np.argsort(keys)
-        lines = np.append(places[order], len(self.keys))
-        idf = None if self.idf is None else self.idf[lines]
-        return replace(self, keys=keys[order], vectors=self.vectors[lines], idf=idf, names=None)
+        return vectors, int(np.diff(panel.starts)[lines == self.match.unknown].sum())
 
 
-def _numbered(names: pa.Array) -> NDArray[np.int64]:
-    """A key for each name and the number of its occurrence."""
-    keys = keys_of(names)
-    order = np.argsort(keys, kind="stable")
-    occurrence = np.empty(len(keys), np.int64)
-    occurrence[order] = np.arange(len(keys)) - np.searchsorted(keys[order], keys[order])
-    return keys ^ occurrence
-
-
-def no_shared_row_error(entries: int) -> DataError:
-    return DataError(
-        f"the model shares no row with the input: none of the {entries:,} entries lies in a row "
-        "that it was fitted on. Check --model, --transpose and --columns."
-    )
+def empty_vector(rows: pa.Table, vectors: NDArray[np.float32]) -> NDArray[np.float64]:
+    """That of a column with no entry, from the table of a model's rows and its vectors."""
+    apart = -numbers_of(rows, "mean")
+    if scaling := scaling_in(rows):
+        apart = (scaling.zero + apart) / scaling.scale
+    return np.einsum("i,ij->j", apart, vectors)

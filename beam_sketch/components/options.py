@@ -46,5 +46,5 @@ def require_room(size: int, rank: int, rows: int, columns: int) -> None:
     if columns < rows:
         mend = "Lower --rank or, if these rows are the observations, add --transpose."
     else:
-        mend = "Lower --rank, or give the job more memory."
+        mend = "Lower --rank, pick rows with --min-columns or --top-rows, or give it more memory."
     require_memory(size, f"{rank:,} components of {rows:,} rows and {columns:,} columns", mend)

@@ -11,7 +11,9 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_sketch.components.basis import Basis, no_shared_row_error
+from beam_sketch.components import doubts
+from beam_sketch.components.basis import Basis
+from beam_sketch.components.matching import no_shared_row_error
 from beam_sketch.components.vector_tables import sorted_by_id, vector_table
 from beam_sketch.core.memory import require_memory
 from beam_sketch.files.scratch import Handle, Scratch
@@ -24,9 +26,10 @@ from beam_sketch.passes.columns.partitioning import (
     empty_matrix_error,
 )
 from beam_sketch.passes.columns.products import SLICE_NUMBERS, column_slices
-from beam_sketch.passes.columns.whole_columns import panels_of
-from beam_sketch.passes.folds import Engine, Summing, Sums
+from beam_sketch.passes.columns.whole_columns import panels_of, with_empty_columns
+from beam_sketch.passes.folds import Commit, Engine, Summing, Sums
 from beam_sketch.store import model_folder
+from beam_sketch.store.manifest import PROJECTION, Listing, Manifest
 
 
 @dataclass(frozen=True)
@@ -37,13 +40,19 @@ class Destination:
 
 @dataclass(frozen=True)
 class Projected:
-    """`parts` are lines of a manifest or, without a folder, tables in scratch."""
+    """`parts` are lines of a manifest or, without a folder, tables in scratch.
+
+    Attributes:
+        lacking: the cells in rows that the model lacks.
+        is_seen: for each line of the model, whether its row has a cell.
+    """
 
     parts: list[Any]
     columns: int
     cells: int
     lacking: int
     squares: NDArray[np.float64]
+    is_seen: NDArray[np.bool_]
 
     def table(self) -> pa.Table:
         require_room_for_columns(self.columns, len(self.squares))
@@ -76,6 +85,7 @@ class _Projector:
     def __call__(self, piece: Partition | PanelGroup) -> Sums:
         """The fields of `Projected`. A group is normalised already."""
         total, labels = Sums(([], 0, 0, 0, 0.0)), piece.columns()
+        is_seen = np.zeros(len(self.basis.rows) + 1, bool)
         is_raw = isinstance(piece, Partition)
         panels = panels_of(piece, self.basis.normalized) if is_raw else piece.panels()  # type: ignore[arg-type, union-attr]
         for index, batch in enumerate(_batches(panels, self.basis.vectors.shape[1])):
@@ -86,7 +96,9 @@ class _Projector:
             table = vector_table("col", ids, vectors, self.names)
             part = self._store(table, piece.first + index * self.stride)
             total += [part], len(table), sum(map(len, batch)), sum(lacking), squares
-        return total
+            for panel in batch:
+                is_seen[self.basis.match.lines_of(panel.rows)] = True
+        return Sums((*total, is_seen))
 
     def _store(self, table: pa.Table, number: int) -> Any:
         if self.folder is None:
@@ -107,10 +119,6 @@ def _batches(panels: Iterable[Panel], rank: int) -> Iterator[list[Panel]]:
         yield batch
 
 
-def names_of(reading: Reading | None, axis: int) -> pa.Array | None:
-    return None if reading is None else reading.names(axis)
-
-
 def project_columns(
     engine: Engine,
     pieces: Sequence[Partition | PanelGroup],
@@ -119,7 +127,7 @@ def project_columns(
     to: Destination | None,
 ) -> Projected:
     folder, stride = to.folder if to else None, max(piece.first for piece in pieces) + 1
-    projector = _Projector(engine.scratch, folder, basis, names_of(reading, 1), stride)
+    projector = _Projector(engine.scratch, folder, basis, reading and reading.names(1), stride)
     return Projected(*engine.fold("projecting", pieces, partial(Summing, projector)))
 
 
@@ -129,11 +137,13 @@ class Projecting:
 
     Attributes:
         model: the checksum of the model, for the record.
+        keep_empty: give a vector to each column that the input declares.
     """
 
     basis: Handle
     model: str | None = None
     to: Destination | None = None
+    keep_empty: bool = False
 
     def first_fold(self, scratch: Scratch) -> Partitioner:
         return Partitioner(scratch)
@@ -142,22 +152,32 @@ class Projecting:
         summary = total.summary
         if not summary.records or summary.text is None:
             raise empty_matrix_error(summary)
-        basis: Basis = self.basis.get()
-        basis.require_ids(summary.text[0])
-        basis = basis.for_names(names_of(reading, 0))
+        basis: Basis = self.basis.get().for_input(summary.text[0], reading)
+        if self.keep_empty and reading and reading.shape[1]:
+            total = with_empty_columns(engine, total)
         done = project_columns(engine, total.partitions(), basis, reading, self.to)
         if done.lacking == done.cells:
             raise no_shared_row_error(done.cells) if done.cells else empty_matrix_error(summary)
+        is_seen, absent = done.is_seen[: basis.rows.fitted], basis.match.absent
+        said = list(doubts.of_unmatched_rows(basis, is_seen, done.lacking, done.cells))
+        if basis.normalize and engine.once(lambda: doubts.look_normalized(total)):
+            said.append(doubts.normalized_twice(basis.normalize, reading))
         info = {
             "model": self.model,
             "rank": len(done.squares),
             "columns": done.columns,
             "input_entries": done.cells,
             "unknown_row_entries": done.lacking,
+            "absent_rows": int((~is_seen).sum()) if absent is None else absent,
+            "empty_vector": (-basis.offset).tolist(),
+            "warnings": [*said, *doubts.of_empty_columns(reading, done.columns)],
             "skipped_records": summary.skipped,
             "input": reading and reading.as_dict(),
         }
         if self.to is None:
             return info, done.table()
-        kind, to = model_folder.PROJECTION, self.to
-        return model_folder.commit_vectors(to.folder, kind, info, done.parts, to.overwrite), None
+        return Commit(partial(_publish, self.to, info, done.parts))
+
+
+def _publish(to: Destination, info: dict[str, Any], parts: list[Listing]) -> tuple[Manifest, None]:
+    return model_folder.commit_vectors(to.folder, PROJECTION, info, parts, to.overwrite), None

@@ -2,8 +2,6 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -11,6 +9,7 @@ from numpy.typing import NDArray
 from beam_sketch.core.buffers import from_numpy, to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
+from beam_sketch.core.name_lists import NameList
 
 _VECTOR = pa.list_(pa.field("element", pa.float32()))
 # A list array counts its numbers in 32 bits.
@@ -38,11 +37,11 @@ def names_at(names: pa.Array, ids: NDArray[np.int64]) -> pa.Array:
     return padded.take(from_numpy(np.minimum(ids, len(names))))
 
 
-def with_names(table: pa.Table, names: Any) -> pa.Table:
+def with_names(table: pa.Table, names: NameList | None) -> pa.Table:
     if names is None or is_textual(table.column(0)):
         return table
     ids = to_numpy(table.column(0).combine_chunks())
-    return table.add_column(1, "name", names_at(pa.array(names, pa.string()), ids))
+    return table.add_column(1, "name", names_at(names.load(), ids))
 
 
 def _lists(vectors: NDArray) -> pa.ChunkedArray:
@@ -87,6 +86,8 @@ def sorted_by_id(table: pa.Table) -> pa.Table:
     return table.take(from_numpy(order))
 
 
-def vectors_of(table: pa.Table) -> NDArray[np.float32]:
-    numbers = np.concatenate([to_numpy(chunk.flatten()) for chunk in table["vector"].chunks])
+def vectors_of(table: pa.Table, *, copy: bool = True) -> NDArray[np.float32]:
+    """Without `copy` it may share the table's memory, and be read-only."""
+    pieces = [to_numpy(chunk.flatten()) for chunk in table["vector"].chunks]
+    numbers = np.concatenate(pieces) if copy or len(pieces) > 1 else pieces[0]
     return numbers.reshape(len(table), -1)

@@ -9,13 +9,12 @@ from typing import Any
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.cores import thread_count
-from beam_sketch.core.errors import OptionError
 from beam_sketch.core.pass_progress import report_progress
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.files.scratch import MemoryScratch, Scratch, keeping_scratch
 from beam_sketch.files.scratch_folder import scratch_folder
+from beam_sketch.inputs.memory import MemoryInput
 from beam_sketch.inputs.split_planning import plan_splits
-from beam_sketch.inputs.tables.memory_entries import sources_of
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.passes.folds import Engine, Program
 
@@ -38,9 +37,7 @@ def read_options_of(keywords: dict[str, Any]) -> ReadOptions:
 
 
 def sources_in_memory(A: Any, options: ReadOptions) -> list[Source]:
-    if dataclasses.replace(options, columns=None, exclude=()) != ReadOptions():
-        raise OptionError("input options describe files. Leave them out for a matrix in memory.")
-    return list(sources_of(A, options.columns))
+    return MemoryInput.of(A, options).sources()
 
 
 def run_on_sources(new_program: NewProgram, sources: Sequence[Source]) -> Any:

@@ -12,6 +12,7 @@ from matplotlib import ticker
 from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
+from beam_sketch.components.doubts import explained_quantity
 from beam_sketch.components.model import Model
 
 _POINTS = 20_000
@@ -27,8 +28,9 @@ def component_picture(model: Model, groups: NDArray[np.integer] | None = None) -
     figure.subplots_adjust(left=0.095, right=0.98, bottom=0.14, top=0.91, wspace=0.25)
 
     scree.plot(np.arange(1, len(ratio) + 1), ratio, "o-", color=_COLOURS[0], markersize=4)
-    title = f"{len(ratio)} component{'s' * (len(ratio) > 1)}: {ratio.sum():.1%} of the variance"
-    scree.set(title=title, xlabel="component", ylabel="share of the variance", ylim=(0, None))
+    whole = explained_quantity(model.info["center"])
+    title = f"{len(ratio)} component{'s' * (len(ratio) > 1)}: {ratio.sum():.1%} of the {whole}"
+    scree.set(title=title, xlabel="component", ylabel=f"share of the {whole}", ylim=(0, None))
     scree.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     scree.yaxis.set_major_formatter(ticker.PercentFormatter(1))
 

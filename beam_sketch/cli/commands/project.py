@@ -1,6 +1,7 @@
 """Give new columns their vectors under a stored model.
 
-They are normalised as the model's own were, and written to DIR/columns.
+They are read, normalised and scaled as the model's own were, and written to DIR/columns. Give
+input options only where they differ from those of the fit.
 
 example:
   beam-sketch project tuesday.parquet --model model -o tuesday-vectors
@@ -26,24 +27,33 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--overwrite", action="store_true", help="replace vectors in DIR, once the new are whole"
     )
+    parser.add_argument(
+        "--keep-empty",
+        action=argparse.BooleanOptionalAction,
+        help="give columns with no entry a vector too (default: if the fit did)",
+    )
     accept_optional_beam(parser)
 
 
 def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
-    from beam_sketch.api.matrix_input import checked_flags, run_program
+    from beam_sketch.api.matrix_input import checked_flags, only_builds_graph, run_program
     from beam_sketch.api.pca import writing
-    from beam_sketch.components.basis import Basis
-    from beam_sketch.components.model import open_model, unknown_rows_advice
+    from beam_sketch.components.model import basis_of, keeps_empty, open_model, options_for
     from beam_sketch.components.projection import Projecting
+    from beam_sketch.inputs.tables.read_options import ReadOptions
     from beam_sketch.store.manifest import PROJECTION
 
     keywords, flags = read_keywords(args), checked_flags(args.beam_flags)
     model = open_model(args.model, check_columns=True)
-    basis, checksum = Basis.of(model.rows, model.info), model.info["checksum"]
+    if only_builds_graph(flags):  # the input need not be there yet
+        keywords = model.read_options | keywords
+    else:
+        keywords |= options_for(model, args.inputs, ReadOptions(**keywords)).given()
+    checksum, keep_empty = model.info["checksum"], keeps_empty(model, args.keep_empty)
     with progress_bars(), writing(args.output, PROJECTION, args.overwrite, flags) as to:
         result = run_program(
-            lambda scratch: Projecting(scratch.put([basis])[0], checksum, to),
+            lambda scratch: Projecting(scratch.put([basis_of(model)])[0], checksum, to, keep_empty),
             args.inputs,
             flags,
             keywords,
@@ -53,12 +63,14 @@ def execute(args: argparse.Namespace) -> None:
         return
     info = result[0]
     tell_reading(info["input"])
-    if info["unknown_row_entries"]:
-        warn(unknown_rows_advice(info))
+    for message in info["warnings"]:
+        warn(message)
     print(
         f"Projected {info['columns']:,} columns ({info['input_entries']:,} entries) on "
         f"{info['rank']} component(s) in {time.monotonic() - started:.1f} s."
     )
+    if info["absent_rows"]:
+        print(f"The input lacks {info['absent_rows']:,} of the model's {len(model.rows):,} rows.")
     if info["skipped_records"]:
         print(f"Skipped {info['skipped_records']:,} invalid records.")
     print(f"Wrote {filesystem.join(args.output, 'columns')}: {describe_bytes(stored_bytes(info))}.")
