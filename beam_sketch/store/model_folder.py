@@ -9,14 +9,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from beam_sketch.store.commit import commit, stage
-from beam_sketch.store.manifest import (
-    MODEL,
-    Kind,
-    Listing,
-    Manifest,
-    read_part_bytes,
-)
-from beam_sketch.store.manifest import PROJECTION as PROJECTION
+from beam_sketch.store.manifest import MODEL, Kind, Listing, Manifest, read_part_bytes
 
 
 def stage_vectors(folder: str, axis: str, number: int, table: pa.Table) -> Listing:

@@ -24,7 +24,7 @@ from beam_sketch.files import filesystem
 from beam_sketch.store.manifest import with_checksum
 from tests.support import ROOT, files_in
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*names are not unique")
+pytestmark = pytest.mark.filterwarnings("ignore:.*(names are not unique|columns are empty)")
 EMPTY_CELLS, EMPTY_GENES = [0, 17, 59], [3, 11]
 TABLE = "row,col,value\n0,0,1\n1,1,2\n0,1,3\n"
 
@@ -185,6 +185,9 @@ def test_the_output_of_project(fitted, cli):
     assert cli("export", "vectors", "new.h5ad").status == 1
     bs.export("vectors", "copy.h5ad", copy_of="new.h5ad", model="model")
     copy = check_copy("copy.h5ad", new, fitted)
+    bs.export("vectors", "again.h5ad", copy_of="copy.h5ad")
+    again = anndata.read_h5ad("again.h5ad")
+    assert again.obsm["X_pca"] == pytest.approx(copy.obsm["X_pca"]) and "PCs" not in again.varm
     bs.export("vectors", "alone.h5ad")
     alone = anndata.read_h5ad("alone.h5ad")
     assert len(alone) == 57 and (alone.obsm["X_pca"] == copy[alone.obs_names].obsm["X_pca"]).all()

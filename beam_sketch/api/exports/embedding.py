@@ -47,5 +47,5 @@ class Embedding:
     def empty_vector(self) -> NDArray | None:
         """That of a column without entries, if it is known."""
         if self.model is not None:
-            return -self.model.rows["mean"].to_numpy() @ self.model.row_vectors
+            return self.model.empty_vector
         return np.array(self.info["empty_vector"]) if "empty_vector" in self.info else None
