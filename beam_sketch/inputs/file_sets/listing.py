@@ -30,6 +30,7 @@ class Listing:
         labels: for the path of a matrix, the files that may name its rows and columns.
         named: the patterns that were a file's or a folder's own name.
         tables: the folders met that are Delta or Hudi tables.
+        plain_folders: those that were seen to be no such table.
         root: the folder that holds the whole input. Names are shown from there.
     """
 
@@ -40,6 +41,7 @@ class Listing:
     labels: dict[str, tuple[InputFile, ...]] = field(default_factory=dict)
     named: list[str] = field(default_factory=list)
     tables: list[str] = field(default_factory=list)
+    plain_folders: set[str] = field(default_factory=set)
     root: str = ""
 
     def leave_out(self, reasons: dict[str, str]) -> None:

@@ -25,6 +25,7 @@ _NOT_DATA = re.compile(
 )
 _MODEL = "_model.json"
 _LASTING_FAULTS = errno.ENOENT, errno.EACCES, errno.EPERM, errno.ELOOP, errno.ENOTDIR
+_TABLE_MARKS = {"_delta_log/", ".hoodie/"}
 _STRAY = "a sketch among the data"
 # The names in a folder, each with its file or its own tree if a remote listing gave that already.
 # Those of subfolders end in a slash.
@@ -142,7 +143,7 @@ class _Finder:
         if not filesystem.is_remote(pattern):
             pattern = os.path.expanduser(pattern)
         self._start_at(os.path.dirname(globs.fixed_start(pattern)))
-        for path, found in sorted(_glob(pattern), key=lambda match: match[0]):
+        for path, found in sorted(_glob(pattern, self.listing), key=lambda match: match[0]):
             name = os.path.basename(path)
             if is_data(name) and not _is_below_hidden(path, pattern) and not self._is_own(path):
                 with self.going_past(path):
@@ -180,7 +181,9 @@ class _Finder:
         visited.add(real)
         tree = _tree(folder) if tree is None else tree
         names = sorted(filter(is_data, tree))
-        if "_delta_log/" in tree or ".hoodie/" in tree:
+        if _TABLE_MARKS.isdisjoint(tree):
+            self.listing.plain_folders.add(folder.rstrip("/"))
+        else:
             self.listing.tables.append(folder.rstrip("/"))
         if _MODEL in tree and real not in self._outputs:
             self.listing.left[folder] = "a model"
@@ -235,12 +238,13 @@ def _is_made_from(folder: str, names: list[str]) -> bool:
     return not stored["sketches"] and any(held & set(name.split("/")) for name in stored["taken"])
 
 
-def _glob(pattern: str) -> Iterator[tuple[str, Any]]:
+def _glob(pattern: str, listing: Listing) -> Iterator[tuple[str, Any]]:
     """Matching paths, each with its file or, for a folder, with its tree if that is known."""
     if not globs.WILDCARD.search(pattern):
         return
     bare = pattern.rstrip("/")
-    for path, node in _remote_glob(bare) if filesystem.is_remote(bare) else _local_glob(bare):
+    found = _remote_glob(bare, listing) if filesystem.is_remote(bare) else _local_glob(bare)
+    for path, node in found:
         is_folder = os.path.isdir(path) if node is None else not isinstance(node, InputFile)
         if is_folder or not pattern.endswith("/"):
             yield path, node
@@ -255,12 +259,14 @@ def _local_glob(pattern: str) -> Iterator[tuple[str, None]]:
             yield path.rstrip("/"), None
 
 
-def _remote_glob(pattern: str) -> Iterator[tuple[str, Any]]:
+def _remote_glob(pattern: str, listing: Listing) -> Iterator[tuple[str, Any]]:
     folder, _, start = globs.fixed_start(pattern).rpartition("/")
     matches = globs.matcher(pattern)
     for path, node in _walk(folder, _remote_tree(folder, start)):
-        is_start = pattern.endswith("/**") and not isinstance(node, InputFile)
-        if matches(path) or (is_start and matches(path + "/")):
+        is_folder = not isinstance(node, InputFile)
+        if is_folder and path != folder and _TABLE_MARKS.isdisjoint(node):
+            listing.plain_folders.add(path)
+        if matches(path) or (is_folder and pattern.endswith("/**") and matches(path + "/")):
             yield path, node
 
 

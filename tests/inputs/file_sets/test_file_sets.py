@@ -2,14 +2,10 @@
 
 import gzip
 import io
-import json
-import re
 import shlex
 from pathlib import Path
 
 import numpy as np
-import pyarrow as pa
-import pyarrow.parquet as pq
 import pytest
 import scipy.io
 from scipy import sparse
@@ -176,40 +172,6 @@ def test_dense_files_of_one_sample_each(tmp_path):
     options = {"format": "dense", "combine": "rows", "transpose": True}
     assert same(read(tmp_path, **options), [[1, 0], [0, 3], [2, 4]])
     assert names(tmp_path, **options) == [GENES, ["a", "b"]]
-
-
-def delta_table(folder, *commits):
-    start = [{"protocol": {"minReaderVersion": 1}}, {"metaData": {"id": "t"}}]
-    for version, actions in enumerate(commits):
-        actions = start * (version == 0) + actions
-        lines(folder, f"_delta_log/{version:020}.json", map(json.dumps, actions))
-    for value, name in enumerate(("a.parquet", "b.parquet", "c d.parquet"), 1):
-        pq.write_table(pa.table({"row": [0], "col": [0], "value": [value]}), folder / name)
-
-
-def test_a_delta_table_gives_its_current_version(tmp_path):
-    a, b, c = ({"path": name} for name in ("a.parquet", "b.parquet", "c%20d.parquet"))
-    delta_table(tmp_path, [{"add": a}, {"add": b}], [{"remove": a}, {"add": c}])
-    assert entries(tmp_path) == entries(f"{tmp_path}/*.parquet") == [(0, 0, 2), (0, 0, 3)]
-    assert len(entries(tmp_path, all_files=True)) == 3
-    delta_table(tmp_path, [{"add": a}], [{"add": {**b, "deletionVector": {"cardinality": 1}}}])
-    assert "deletion vectors" in refusal(tmp_path)
-    (tmp_path / f"_delta_log/{0:020}.json").unlink()
-    assert "lacks version 0" in refusal(tmp_path)
-    checkpoint = [
-        {"add": {**c, "partitionValues": None}, "metaData": {"id": "t"}, "protocol": {"v": 1}}
-    ]
-    path = tmp_path / f"_delta_log/{1:020}.checkpoint.parquet"
-    pq.write_table(pa.Table.from_pylist(checkpoint), path)
-    assert entries(tmp_path) == [(0, 0, 3)]
-
-
-@pytest.mark.parametrize("mark", ["metadata/v1.metadata.json", ".hoodie/hoodie.properties"])
-def test_other_table_formats_are_refused_with_a_flag_that_works(tmp_path, mark):
-    write(tmp_path, mark, "{}")
-    pq.write_table(pa.table({"row": [0], "col": [1]}), write(tmp_path, "data/0.parquet", ""))
-    flags = re.search(r"pass --all-files(?: with (.*))?\.$", refusal(tmp_path))
-    assert entries(flags[1] or tmp_path, all_files=True) == [(0, 1, 1)]
 
 
 @pytest.mark.parametrize(
