@@ -27,7 +27,7 @@ from beam_sketch.passes.krylov import NULL, Dense, Lanczos, Vectors, full_width,
 # passes) and each residual is a small share of its eigenvalue; or, as where a tie straddles the
 # rank and they need never stop, when the residuals are far smaller.
 _TURN, _RESIDUAL, _TIED_RESIDUAL = 3e-4, 0.05, 1e-4
-# While a residual is above this, the turn is not worth measuring.
+# Wide blocks may settle in the next pass from this residual, so the turn is measured from here on.
 _NEAR_RESIDUAL = 0.25
 # Passes over fewer cells cost little, so they go on to more digits, in float64.
 SMALL_CELLS = 100_000
@@ -185,13 +185,14 @@ class Iterating:
 
     def _have_settled(self) -> bool:
         solver, null = self._solver, self._null
-        # One pass shows a start that is nearly an eigenvector, but not whether of the largest.
-        if solver.is_exhausted or not solver.have_vectors_settled(_NEAR_RESIDUAL, null):
+        near = _NEAR_RESIDUAL if solver.width >= self._rank else _RESIDUAL
+        if solver.is_exhausted or not solver.have_vectors_settled(near, null):
             return solver.is_exhausted
         turn, tied = (
             (_SMALL_TURN, _SMALL_TIED_RESIDUAL) if self._is_small else (_TURN, _TIED_RESIDUAL)
         )
         tolerance = _RESIDUAL if solver.turn(null) <= turn else tied
+        # One pass shows a start that is nearly an eigenvector, but not whether of the largest.
         return solver.steps > 1 and solver.have_vectors_settled(tolerance, null)
 
     def _needs_more_digits(self) -> bool:

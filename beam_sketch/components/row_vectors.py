@@ -19,6 +19,7 @@ from beam_sketch.passes.columns.products import aligned_zeros, column_slices, to
 from beam_sketch.passes.columns.whole_columns import WholeColumns, whole_columns
 from beam_sketch.passes.folds import Engine, Summing, Sums, add_up
 from beam_sketch.passes.krylov import Dense, Vectors
+from beam_sketch.passes.long_vectors import for_chunks, over_chunks
 
 # Iterating on one more row, for one component, costs about as much as regrouping this many cells.
 _CELLS_A_NUMBER = 8
@@ -26,7 +27,6 @@ _CELLS_A_NUMBER = 8
 _MANY_NUMBERS = 1 << 25
 # Loadings this near to each other count as equally large.
 _TIE = 1 - 1e-5
-_CHUNK_ROWS = 2048
 
 
 @dataclass(frozen=True)
@@ -43,9 +43,8 @@ class Components:
         for part in self.parts:
             some_keys, some_vectors = part.get()
             u[np.searchsorted(keys, some_keys)] = some_vectors
-        chunks = [u[at : at + _CHUNK_ROWS] for at in range(0, len(u), _CHUNK_ROWS)]
-        _orthonormalize(chunks)
-        u *= _signs(chunks)
+        _orthonormalize(u)
+        u *= _signs(u)
         return u
 
 
@@ -108,21 +107,25 @@ def _times(
     return (parts,)
 
 
-def _orthonormalize(chunks: Sequence[NDArray[np.float32]]) -> None:
+def _orthonormalize(u: NDArray[np.float32]) -> None:
     """Takes out what rounding left of each component in the later ones, by Cholesky QR."""
-    doubles = (chunk.astype(np.float64) for chunk in chunks)
-    gram = add_up(chunk.T @ chunk for chunk in doubles)
-    change = (np.linalg.inv(np.linalg.cholesky(gram)).T - np.eye(len(gram))).astype(np.float32)
-    for chunk in chunks:
-        chunk += chunk @ change
+
+    def gram_of(chunk: slice) -> Dense:
+        double = u[chunk].astype(np.float64)
+        return double.T @ double
+
+    factor = np.linalg.cholesky(add_up(over_chunks(gram_of, len(u))))
+    change = (np.linalg.inv(factor).T - np.eye(len(factor))).astype(np.float32)
+    for_chunks(lambda chunk: np.add(u[chunk], u[chunk] @ change, out=u[chunk]), len(u))
 
 
-def _signs(chunks: Sequence[NDArray[np.float32]]) -> NDArray[np.float32]:
+def _signs(u: NDArray[np.float32]) -> NDArray[np.float32]:
     """Those that make each component's largest loading positive; of several, the first."""
-    largest = np.array([np.abs(chunk).max(axis=0) for chunk in chunks])
+    chunks = list(over_chunks(lambda chunk: (chunk, np.abs(u[chunk]).max(axis=0)), len(u)))
+    largest = np.array([sizes for _, sizes in chunks])
     least = _TIE * largest.max(axis=0)
     signs = np.empty(len(least), np.float32)
     for component, number in enumerate((largest >= least).argmax(axis=0)):
-        loadings = chunks[number][:, component]
+        loadings = u[chunks[number][0], component]
         signs[component] = np.sign(loadings[(np.abs(loadings) >= least[component]).argmax()])
     return signs

@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from beam_sketch.passes.long_vectors import combined, inner
+
 Dense = NDArray[np.float64]
 # Of float32 or float64, as the solver was asked.
 Vectors = NDArray[Any]
@@ -29,7 +31,6 @@ _WHOLE_SIDE = 128
 _BASIS_NUMBERS = 25_000_000
 # Blocks of float64 that a step holds besides the basis.
 _STEP_BLOCKS = 5
-_RESTART_COLUMNS = 4096
 # Of eigenvalues, so a quarter of the 1% that is promised for singular values.
 _VALUE_TOLERANCE = 5e-3
 _MAX_STEPS = 2000
@@ -52,7 +53,7 @@ def _basis_room(side: int, count: int, width: int) -> int:
 def solver_bytes(side: int, count: int, width: int, dtype: DTypeLike = np.float64) -> int:
     """The most that a `Lanczos` takes, with its result."""
     room, size = _basis_room(side, count, width), np.dtype(dtype).itemsize
-    return side * (size * (room + count) + 8 * _STEP_BLOCKS * width) + 8 * 6 * room**2
+    return side * (size * (room + 2 * count) + 8 * _STEP_BLOCKS * width) + 8 * 6 * room**2
 
 
 class _Ritz(NamedTuple):
@@ -86,8 +87,8 @@ class Lanczos:
         dtype: DTypeLike = np.float64,
     ) -> None:
         self._side, self._count = side, min(count, side)
-        self._width = width or full_width(side, count)
-        self._room = _basis_room(side, count, self._width)
+        self.width = width or full_width(side, count)
+        self._room = _basis_room(side, count, self.width)
         self.steps = 0
         self._basis = np.empty((0, side), dtype)
         self._projected = np.empty((0, 0))
@@ -95,7 +96,7 @@ class Lanczos:
         self._coupled = 0
         self._history: list[tuple[float, float]] = []
         self._last_seen = np.empty((0, 0))
-        first = np.random.default_rng(seed).standard_normal((self._width, side))
+        first = np.random.default_rng(seed).standard_normal((self.width, side))
         if start is not None:
             given = start.T[: len(first)]
             first[: len(given)] = given + first[: len(given)] * (_BLUR / math.sqrt(side))
@@ -147,17 +148,17 @@ class Lanczos:
         vars(self).pop("_ritz", None)
         old, size, dtype = self.size, self.size + len(self._next), self._basis.dtype
         self._basis[old:size] = self._next
-        near, images = self._basis[self._coupled : size], product.T.astype(dtype, copy=False)
-        overlap = images @ near.T
+        near, images = self._basis[self._coupled : size], np.ascontiguousarray(product.T, dtype)
+        overlap = inner(images, near)
         self._projected = np.pad(self._projected, (0, size - old))
         self._projected[old:, self._coupled :] = overlap
         self._coupled = old
 
-        outside = np.subtract(images, overlap @ near, dtype=np.float64, order="C")
+        outside = np.subtract(images, combined(overlap, near), dtype=np.float64)
         rounding = 8 * np.finfo(dtype).eps * self._projected.diagonal().max()
         directions = _directions(outside, rounding)[: self._side - size]
         self._next = _orthonormal_outside(directions.astype(dtype, copy=False), self._basis[:size])
-        self._coupling = self._next @ outside.T
+        self._coupling = inner(self._next, outside)
 
     def _make_room(self) -> None:
         """For the next block. A full basis restarts from its best Ritz vectors."""
@@ -165,14 +166,11 @@ class Lanczos:
         if size + len(self._next) > self._room:
             kept = max(self._count + (self._room - self._count) // 4, self._room // 2)
             values, rotation, _ = self._ritz
-            best = np.ascontiguousarray(rotation[:, :kept].T)
+            best = rotation[:, :kept].T
             unseen = size + len(self._next) - len(self._last_seen)
             seen = np.pad(self._last_seen, ((0, unseen), (0, 0)))
             self._last_seen = np.vstack([best @ seen[:size], seen[size:]])
-            best = best.astype(self._basis.dtype)
-            for at in range(0, self._side, _RESTART_COLUMNS):
-                part = self._basis[:, at : at + _RESTART_COLUMNS]
-                part[:kept] = best @ part[:size]
+            combined(best, self._basis[:size], out=self._basis[:kept])
             self._projected, self._coupled = np.diag(values[:kept]), 0
         if len(self._basis) < self._room:
             known, self._basis = self._basis, np.empty((self._room, self._side), self._basis.dtype)
@@ -180,10 +178,10 @@ class Lanczos:
 
     def _combined(self, weights: Dense) -> Vectors:
         """A vector for each column of weights, which are of the basis and then the next block."""
-        weights = weights.astype(self._basis.dtype, copy=False)
-        vectors = self._basis[: self.size].T @ weights[: self.size]
+        vectors = np.empty((self._side, weights.shape[1]), self._basis.dtype)
+        combined(weights[: self.size].T, self._basis[: self.size], out=vectors.T)
         if len(weights) > self.size:
-            vectors += self._next.T @ weights[self.size :]
+            vectors += combined(weights[self.size :].T, self._next).T
         return vectors
 
     def _nystrom(self, null: float) -> tuple[Dense, Dense]:
@@ -218,12 +216,12 @@ class Lanczos:
 
     def may_lack_copies(self, null: float) -> bool:
         """Whether a value that counts fills the block's width, which is all that it can show."""
-        if self._width >= self._count or self.size == self._side:
+        if self.width >= self._count or self.size == self._side:
             return False
-        values, span = self.values, self._width - 1
+        values, span = self.values, self.width - 1
         last = values[-1] if len(values) == self._count else 0.0
         spreads = values[: len(values) - span] - values[span:]
-        windows = np.lib.stride_tricks.sliding_window_view(self.residuals, self._width)
+        windows = np.lib.stride_tricks.sliding_window_view(self.residuals, self.width)
         blur = 4 * np.median(windows, axis=1) + 10 * null
         return bool(((spreads <= blur) & (values[span:] - last > blur)).any())
 
@@ -257,9 +255,9 @@ def eigenpairs(
 
 def _directions(rows: Dense, least: float) -> Dense:
     """Nearly orthonormal rows that span these, without those weaker than `least`."""
-    squares, turn = np.linalg.eigh(rows @ rows.T)
+    squares, turn = np.linalg.eigh(inner(rows, rows))
     if squares[0] > max(1e-10 * squares[-1], least**2):  # several times quicker than QR
-        return (turn / np.sqrt(squares)).T[::-1] @ rows
+        return combined((turn / np.sqrt(squares)).T[::-1], rows)
     directions, coupling = np.linalg.qr(rows.T)
     turn, strength, _ = np.linalg.svd(coupling)
     return turn[:, strength > least].T @ directions.T
@@ -267,7 +265,7 @@ def _directions(rows: Dense, least: float) -> Dense:
 
 def _orthonormal_outside(rows: Vectors, basis: Vectors) -> Vectors:
     """Orthonormal rows, rid of what rounding left of `basis`. Those that were only that go."""
-    rows = rows - (rows @ basis.T) @ basis
-    squares, turn = np.linalg.eigh((rows @ rows.T).astype(np.float64))
+    rows = rows - combined(inner(rows, basis), basis)
+    squares, turn = np.linalg.eigh(inner(rows, rows))
     real = squares > 0.25
-    return (turn[:, real] / np.sqrt(squares[real])).T.astype(rows.dtype) @ rows
+    return combined((turn[:, real] / np.sqrt(squares[real])).T, rows)

@@ -1,0 +1,52 @@
+"""Products of long vectors on every core, with the same digits for any number of threads.
+
+BLAS's own threads would cut the sums at places that depend on their number.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import Any, TypeVar
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.core.cores import thread_count
+from beam_sketch.passes.folds import add_up
+from beam_sketch.passes.threads import Tasks
+
+T = TypeVar("T")
+
+_CHUNK = 2048
+
+
+def over_chunks(work: Callable[[slice], T], length: int) -> Iterator[T]:
+    """What `work` gives for each slice of that length, in order."""
+    chunks = [slice(at, at + _CHUNK) for at in range(0, length, _CHUNK)]
+    tasks: Tasks[T] = Tasks(thread_count() if len(chunks) > 1 else 1, in_order=True)
+    return tasks.results(partial(work, chunk) for chunk in chunks)
+
+
+def for_chunks(work: Callable[[slice], object], length: int) -> None:
+    for _ in over_chunks(work, length):
+        pass
+
+
+def inner(a: NDArray[Any], b: NDArray[Any]) -> NDArray[np.float64]:
+    """a bᵀ, for vectors that are rows."""
+    return add_up(over_chunks(lambda s: (a[:, s] @ b[:, s].T).astype(np.float64), a.shape[1]))
+
+
+def combined(
+    weights: NDArray[Any], rows: NDArray[Any], out: NDArray[Any] | None = None
+) -> NDArray[Any]:
+    """weights @ rows, in the precision of the rows. `out` may be some of those."""
+    weights = np.ascontiguousarray(weights, rows.dtype)
+    result = np.empty((len(weights), rows.shape[1]), rows.dtype) if out is None else out
+
+    def fill(chunk: slice) -> None:
+        result[:, chunk] = weights @ rows[:, chunk]
+
+    for_chunks(fill, rows.shape[1])
+    return result
