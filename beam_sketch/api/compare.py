@@ -24,7 +24,13 @@ from beam_sketch.inputs.split_planning import plan_splits
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.measures.statistics import check_error
 from beam_sketch.sketching.methods import METHODS
-from beam_sketch.sketching.options import MAX_SAMPLES, MethodName, SketchOptions, parse_budget
+from beam_sketch.sketching.options import (
+    MAX_SAMPLES,
+    MAX_TUNED_SAMPLES,
+    MethodName,
+    SketchOptions,
+    parse_budget,
+)
 
 DEFAULT_BUDGETS = ("1%", "2%", "5%", "10%", "20%", "50%")
 
@@ -59,6 +65,8 @@ def _results(
     sweep: Sweep, methods: list[str], budgets: list[int], seeds: int, compact: bool, shrink: bool
 ) -> Iterator[Result]:
     for method, samples, seed in itertools.product(methods, budgets, range(seeds)):
+        if METHODS[method].is_fitted:
+            samples = min(samples, MAX_TUNED_SAMPLES)
         options = SketchOptions.checked(samples, method=method, seed=seed, compact=compact)
         yield from sweep.measure(options, (None, "auto")[: 1 + (shrink and _can_shrink(method))])
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterable, Iterator, Mapping
+from typing import Literal
 
 from beam_sketch.api.sketch_result import Sketch, from_parts
 from beam_sketch.core.errors import OptionError
@@ -37,6 +38,7 @@ def merge(
     sketches: Input | Iterable[Input],
     samples: int | float | str | None = None,
     *,
+    method: Literal["balanced", "tuned"] | None = None,
     seed: int | None = None,
     error: float | None = None,
     compact: bool = False,
@@ -47,13 +49,15 @@ def merge(
         sketches: `Sketch`es or paths. A path is a sketch, a folder of them such as a stream's
             output, or a glob. Of a window's accumulating panes, the last is taken.
         samples: thin the sum to so many entries, or to a share of its own such as "50%".
+        method: how the sum is made smaller. `balanced`, the default, thins it. `tuned` fits a
+            biased sketch of less error to it, and takes only unbiased sketches.
         seed: gives one result for one set of sketches, in any order.
         error, compact: as for `SketchMatrix`.
 
     Raises:
         DataError: the sum would mean nothing, as when a sketch is there twice.
     """
-    options = merge_options(samples, seed, error, compact)
+    options = merge_options(samples, seed, error, compact, method)
     is_many = isinstance(sketches, Iterable) and not isinstance(sketches, str)
     given = list(sketches) if is_many else [sketches]  # type: ignore[arg-type]
     if not given:

@@ -16,6 +16,9 @@ from beam_sketch.sketching.weights import Weights
 
 # Any positive weight keeps a sketch unbiased, so a ratio that would underflow is raised to this.
 _LEAST_RATIO = 1e-100
+# A tuned sketch is fitted to this many times its entries, and to more where that is cheap.
+OVERSAMPLING = 8
+LEAST_FITTED_SAMPLE = 1 << 22
 
 
 @dataclass(frozen=True)
@@ -37,6 +40,11 @@ class Method:
     replaces_by_default = True
     keeps_largest = False
     biased = False
+    is_fitted = False
+
+    def draws(self, samples: int) -> int:
+        """The size of the sample that is drawn for a sketch of this size."""
+        return samples
 
     def weights(self, survey: Survey, tuning: Tuning) -> Weights:
         return Weights()
@@ -140,6 +148,23 @@ class Balanced(Method):
         )
 
 
+class Tuned(Balanced):
+    """The weights of the sample that `derived.tuned` fits the sketch to."""
+
+    formula = "fitted to a larger balanced sample"
+    needs = Needs(rows=True, columns=True, sizes=True)
+    biased = True
+    is_fitted = True
+
+    def draws(self, samples: int) -> int:
+        return max(OVERSAMPLING * samples, LEAST_FITTED_SAMPLE)
+
+    def weights(self, survey: Survey, tuning: Tuning) -> Weights:
+        # With the largest entries in the sample, the sketch need never be worse than `top`.
+        largest = survey.size_of_largest(tuning.samples // OVERSAMPLING)
+        return replace(super().weights(survey, tuning), certain_from=largest, total=None)
+
+
 class Top(Method):
     formula = "the largest |A_ij|, unscaled"
     replaces_by_default = False
@@ -155,4 +180,5 @@ METHODS: dict[str, Method] = {
     "l2": L2(),
     "l2-trim": L2Trim(),
     "top": Top(),
+    "tuned": Tuned(),
 }

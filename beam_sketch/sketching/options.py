@@ -21,8 +21,11 @@ DEFAULT_DELTA = 0.1
 DEFAULT_TRIM = 0.1
 # The samples that are drawn before a sketch is cut to an error, unless a number is given.
 DEFAULT_CAP = 10_000_000
+# One worker holds the sample of a tuned sketch, and takes about 1 kB for each entry of the budget.
+MAX_TUNED_SAMPLES = 5_000_000
+DEFAULT_TUNED_CAP = 2_000_000
 
-MethodName = Literal["bernstein", "balanced", "row-l1", "l1", "l2", "l2-trim", "top"]
+MethodName = Literal["bernstein", "balanced", "row-l1", "l1", "l2", "l2-trim", "top", "tuned"]
 
 _BUDGET = re.compile(r"(\d+\.?\d*|\.\d+)(e[+-]?\d{1,3})?\s*([kmgb%]?)")
 _MULTIPLES = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "b": 10**9}
@@ -68,7 +71,7 @@ def _checked_error(error: Any, method: str, replace: bool | None) -> float | Non
             f"error is a share of the matrix's spectral norm: give a number between 0 and 1, "
             f"such as 0.2, not {error!r}."
         )
-    if METHODS[method].biased:
+    if METHODS[method].biased and not METHODS[method].is_fitted:
         raise OptionError(
             f"method {method} is biased, so its error cannot be told from the sketch. "
             "Give samples in place of error, or choose another method."
@@ -139,7 +142,7 @@ class SketchOptions:
             raise OptionError(f"delta is a probability: give one between 0 and 1, not {delta!r}.")
         if replace not in (None, True, False):
             raise OptionError(f"replace must be True, False or None, not {replace!r}.")
-        if replace and rule.keeps_largest:
+        if replace and (rule.keeps_largest or rule.is_fitted):
             raise OptionError(f"method {method} keeps an entry once: it cannot use replacement.")
         if trim is not None and method != "l2-trim":
             raise OptionError(f"trim goes only with method l2-trim, not with {method}.")
@@ -153,6 +156,8 @@ class SketchOptions:
         if compact not in (True, False):
             raise OptionError(f"compact must be True or False, not {compact!r}.")
         seed = check_seed(seed)
+        if rule.is_fitted:
+            default_cap = min(default_cap, DEFAULT_TUNED_CAP)
         options = cls(
             budget=default_cap if samples is None else parse_budget(samples),
             method=method,
@@ -173,6 +178,7 @@ class SketchOptions:
                 f"{' with given row norms' if has_row_norms else ''} reads the input once, "
                 "so the entries are not counted in advance. Give a number."
             )
+        options.samples_for(0)  # a number that is too large is refused now, and a share later
         return options
 
     @property
@@ -212,11 +218,22 @@ class SketchOptions:
 
     @property
     def refines(self) -> bool:
-        return self.error is not None or self.compact
+        return self.error is not None or self.compact or self.rule.is_fitted
 
-    def tuning(self, records: int) -> Tuning:
-        """The settings for a matrix of this many records."""
+    def samples_for(self, records: int) -> int:
+        """The budget for a matrix of this many records."""
         samples = self.budget
         if isinstance(samples, Fraction):
             samples = _within_limit(max(1, round(samples * records)))
-        return Tuning(samples, self.delta, self.trim or 0.0, self.replace)
+        if self.rule.is_fitted and samples > MAX_TUNED_SAMPLES:
+            raise OptionError(
+                f"a tuned sketch of {samples:,} entries is fitted to {self.rule.draws(samples):,}, "
+                f"which one worker cannot hold. Give samples of at most {MAX_TUNED_SAMPLES:,}, or "
+                "use the method balanced, which takes any size."
+            )
+        return samples
+
+    def tuning(self, records: int) -> Tuning:
+        """The settings of the draw, for a matrix of this many records."""
+        draws = self.rule.draws(self.samples_for(records))
+        return Tuning(draws, self.delta, self.trim or 0.0, self.replace)

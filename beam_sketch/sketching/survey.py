@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field
 from fractions import Fraction
 
 import numpy as np
+from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.hashing import derive_salt, mix
@@ -18,6 +20,7 @@ from beam_sketch.core.summary import Summary, summarise
 # Threads hand over the interpreter's lock at every NumPy call. Slices that fit the cache lose more
 # to that than they gain, and larger ones than these cost each thread memory for little speed.
 SLICE_ENTRIES = 1 << 18
+_CLASS_SHIFT = 47
 
 
 @dataclass(frozen=True)
@@ -25,6 +28,7 @@ class Needs:
     """What to collect.
 
     Attributes:
+        sizes: count the records of each size, by `size_classes`.
         labels: keep the text of text rows, which sampling can do without.
         column_fraction: estimate the norms from this share of the columns.
     """
@@ -32,6 +36,7 @@ class Needs:
     rows: bool = False
     columns: bool = False
     squares: bool = False
+    sizes: bool = False
     labels: bool = False
     column_fraction: float = 1.0
     column_seed: int = 0
@@ -62,6 +67,7 @@ class Survey:
     totals: Totals
     rows: Norms
     columns: Norms
+    sizes: Norms = field(default_factory=lambda: add_norms([]))
 
     @property
     def nbytes(self) -> int:
@@ -71,8 +77,23 @@ class Survey:
         """Pieces that `add_surveys` puts together again. An id always goes to the same one."""
         pieces = zip(self.rows.shards(), self.columns.shards(), strict=True)
         for number, (rows, columns) in enumerate(pieces):
-            if number == 0 or rows or columns:
-                yield number, Survey(Totals() if number else self.totals, rows, columns)
+            if number == 0:
+                yield number, Survey(self.totals, rows, columns, self.sizes)
+            elif rows or columns:
+                yield number, Survey(Totals(), rows, columns)
+
+    def size_of_largest(self, records: int) -> float:
+        """A magnitude that about so many records reach, and at most three times as many."""
+        reaching = np.cumsum(self.sizes.values[::-1])
+        classes = min(np.searchsorted(reaching, records) + 1, (reaching <= 3 * records).sum())
+        if not classes:
+            return math.inf
+        return float((self.sizes.keys[-classes] << _CLASS_SHIFT).view(np.float64))
+
+
+def size_classes(value: NDArray[np.float64]) -> NDArray[np.int64]:
+    """The leading bits of each magnitude: 32 classes to a doubling."""
+    return np.abs(value).view(np.int64) >> _CLASS_SHIFT
 
 
 def add_surveys(surveys: Sequence[Survey]) -> Survey:
@@ -80,6 +101,7 @@ def add_surveys(surveys: Sequence[Survey]) -> Survey:
         sum((survey.totals for survey in surveys), Totals()),
         add_norms([survey.rows for survey in surveys]),
         add_norms([survey.columns for survey in surveys]),
+        add_norms([survey.sizes for survey in surveys]),
     )
 
 
@@ -92,6 +114,7 @@ class Surveyor:
         self.squares = Fraction(0)
         self.rows = NormAccumulator()
         self.columns = NormAccumulator()
+        self.sizes = NormAccumulator()
 
     def add(self, block: Block) -> None:
         for piece in block.slices(SLICE_ENTRIES):
@@ -114,6 +137,8 @@ class Surveyor:
                 self.rows.add(records.row_key, value, row if self.needs.labels else None)
         if self.needs.columns:
             self.columns.add(column_buckets(records.col_key), value)
+        if self.needs.sizes:
+            self.sizes.add(size_classes(value), np.ones(len(value)))
         if self.needs.squares:
             scaled, exponent = scaled_magnitudes(value)
             self.squares += scaled_total(np.square(scaled, out=scaled), 2 * exponent)
@@ -126,4 +151,5 @@ def collect_survey(surveyors: Sequence[Surveyor]) -> Survey:
         sum(totals, Totals(bundles=1)),
         add_norms([piece for surveyor in surveyors for piece in surveyor.rows.pieces()]),
         add_norms([piece for surveyor in surveyors for piece in surveyor.columns.pieces()]),
+        add_norms([piece for surveyor in surveyors for piece in surveyor.sizes.pieces()]),
     )

@@ -24,6 +24,7 @@ class Weights:
     Attributes:
         row_keys, row_factors: rows that are not listed get `default_factor`.
         column_factors: by `column_buckets`.
+        certain_from: records of at least this magnitude outweigh all others.
         grid: if positive, log w is rounded to a multiple of it before the draw.
         total: Σw before that rounding, where a first pass tells it.
         least_total: what Σw is known to reach.
@@ -35,6 +36,7 @@ class Weights:
     default_factor: float = 1.0
     column_factors: NDArray[np.float64] | None = None
     cutoff: float = 0.0
+    certain_from: float = math.inf
     grid: float = 0.0
     total: Fraction | None = None
     least_total: Fraction = Fraction(0)
@@ -53,6 +55,8 @@ class Weights:
             factors = self._rows[block.row_key]
         if self.column_factors is not None:
             factors += clipped_take(self.column_factors, column_buckets(block.col_key))
+        if self.certain_from < math.inf:
+            factors[np.abs(block.value) >= self.certain_from] *= 2.0**64
         return factors
 
     def log(self, value: NDArray[np.float64], factors: NDArray[np.float64] | None) -> NDArray:

@@ -6,7 +6,7 @@ import logging
 import os
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import apache_beam as beam
 
@@ -141,7 +141,7 @@ class MergeSketches(beam.PTransform):
 
     Args:
         paths: sketches, folders of them such as a stream's output, or globs.
-        samples, seed, error, compact: as for `merge`, which gives the same result.
+        samples, method, seed, error, compact: as for `merge`, which gives the same result.
         exclude: a sketch to pass over in a folder or a glob, such as this job's own output.
 
     Example:
@@ -168,13 +168,14 @@ class MergeSketches(beam.PTransform):
         paths: str | os.PathLike[str] | Sequence[str | os.PathLike[str]] | None = None,
         samples: int | float | str | None = None,
         *,
+        method: Literal["balanced", "tuned"] | None = None,
         seed: int | None = None,
         error: float | None = None,
         compact: bool = False,
         exclude: str | os.PathLike[str] | None = None,
     ) -> None:
         super().__init__()
-        self._options = merge_options(samples, seed, error, compact)
+        self._options = merge_options(samples, seed, error, compact, method)
         self._samples = samples
         listed: list[Any] = list(paths) if isinstance(paths, Iterable) else [paths]
         listed = [paths] if isinstance(paths, str) else listed
@@ -201,8 +202,8 @@ class MergeSketches(beam.PTransform):
             shares, plan = self._take(addends, options)
         add = beam.Map(_add, plan).with_output_types(SketchPart)
         parts = shares | "ByCell" >> GroupLarge(_Share) | "Add" >> add
-        if options.budget != MAX_SAMPLES:
-            parts = self._thinned(parts, plan, options)
+        if thinning := sketch_sums.thinning_options(options):
+            parts = self._thinned(parts, plan, thinning)
         return parts | Refine(options) if options.refines else parts
 
     def _read(self, start: Any, options: SketchOptions) -> tuple[beam.PCollection, Any]:
@@ -234,8 +235,8 @@ class MergeSketches(beam.PTransform):
         self, parts: beam.PCollection, plan: Any, options: SketchOptions
     ) -> beam.PCollection:
         sizes = parts | "Sizes" >> beam.Map(sketch_sums.sizes_of, plan).with_output_types(Source)
-        seed = sketch_sums.thinning_options(options).seed
-        choices = sizes | "Choose" >> SketchMatrix(self._samples, method="balanced", seed=seed)
+        samples = options.budget if isinstance(options.budget, int) else self._samples
+        choices = sizes | "Choose" >> SketchMatrix(samples, method="balanced", seed=options.seed)
         shares = (
             parts | "Sums" >> beam.Map(_own_share).with_output_types(_Keyed),
             choices | "Chances" >> beam.FlatMap(_chances, plan).with_output_types(_Keyed),
@@ -252,4 +253,5 @@ class MergeSketches(beam.PTransform):
     def display_data(self) -> dict[str, Any]:
         shown = self._options.display_data()
         names = ["seed", "error", "compact", *["samples"] * (self._options.budget != MAX_SAMPLES)]
+        names += ["method"] if self._options.rule.is_fitted else []
         return {"paths": len(self._paths), **{name: shown[name] for name in names if name in shown}}

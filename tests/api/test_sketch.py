@@ -70,7 +70,7 @@ def test_a_budget_that_covers_the_matrix_gives_the_matrix(method):
     assert set(entries_of(sketch)["probability"]) == {1.0}
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"tuned"}))
 def test_without_replacement_the_budget_is_exact_and_heavy_entries_too(method):
     dense = A.toarray()
     dense[0, 0] = 1e3

@@ -29,7 +29,7 @@ ways = st.sampled_from(
         (method, replace)
         for method in METHODS
         for replace in (True, False)
-        if (method, replace) != ("top", True)
+        if (method, replace) not in [("top", True), ("tuned", True)]
     ]
 )
 
@@ -81,7 +81,7 @@ def test_any_partition_and_merge_order_gives_the_same_sketch(triples, way, sampl
         assert sketch_in_bundles(block, options, bundles, np.random.default_rng(seed)) == whole
 
 
-@pytest.mark.parametrize("method", METHODS)
+@pytest.mark.parametrize("method", sorted(set(METHODS) - {"tuned"}))
 def test_pruning_and_sharding_lose_nothing_without_replacement(method, monkeypatch):
     matrix = random_matrix(50, 4000)
     block = Block(matrix.row.astype(int), matrix.col.astype(int), np.ceil(matrix.data * 50))

@@ -18,9 +18,9 @@ from beam_sketch.sketching.options import DEFAULT_DELTA
 from beam_sketch.sketching.rho import row_distribution
 from beam_sketch.sketching.survey import Survey
 
-# Okabe and Ito's colours, which colour-blind readers can tell apart.
-_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#56b4e9", "#cc79a7", "#e69f00", "#000000")
-_MARKERS = "osD^vPX"
+# Okabe and Ito's colours and a violet, which colour-blind readers can tell apart.
+_COLOURS = ("#0072b2", "#d55e00", "#009e73", "#56b4e9", "#cc79a7", "#e69f00", "#000000", "#785ef0")
+_MARKERS = "osD^vPX*"
 _AXIS_NAMES = {
     "samples": "samples",
     "bytes": "bytes of Parquet",

@@ -15,12 +15,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _method(info: dict[str, Any]) -> str:
+    tuning = f"tuned (biased) to {info['fitted_to']:,} entries" if "fitted_to" in info else None
     if merged := info.get("merged"):
         methods = ", ".join(map(method_name, merged["methods"]))
         count = merged["sketches"]
-        return f"merged from {count:,} sketch{'es' * (count != 1)}: {methods}"
+        lineage = f"merged from {count:,} sketch{'es' * (count != 1)}: {methods}"
+        return f"{tuning}, {lineage}" if tuning else lineage
     replacement = "with replacement" if info["replace"] else "without replacement"
-    return f"{method_name(info['method'])}, {replacement}"
+    return tuning or f"{method_name(info['method'])}, {replacement}"
 
 
 def _describe_model(folder: str, as_json: bool) -> None:

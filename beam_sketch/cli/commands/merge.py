@@ -5,6 +5,7 @@ A DIR is a sketch, a folder of sketches such as a stream's output, or a glob.
 examples:
   beam-sketch merge monday tuesday -o both
   beam-sketch merge days -o month --samples 1M --seed 7
+  beam-sketch merge days -o small --samples 200k --method tuned
   beam-sketch merge month today -o month --samples 1M --overwrite
 """
 
@@ -33,6 +34,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="thin the sum to 250000, 1e6 or 2M entries, or to 50%% of its own (default: keep all)",
     )
+    parser.add_argument(
+        "--method",
+        metavar="M",
+        help="how the sum is made smaller: balanced (the default) or tuned (biased, less error)",
+    )
     add_refining_arguments(parser)
     parser.add_argument(
         "--seed", type=int, metavar="N", help="gives one result for the sketches, in any order"
@@ -52,7 +58,8 @@ def execute(args: argparse.Namespace) -> None:
     from beam_sketch.store.manifest import SKETCH, read_manifest
     from beam_sketch.store.sketch_search import find_sketches
 
-    keywords = {name: getattr(args, name) for name in ("samples", "seed", "error", "compact")}
+    names = "samples", "method", "seed", "error", "compact"
+    keywords = {name: getattr(args, name) for name in names}
     merge = MergeSketches(args.sketches, **keywords, exclude=args.output)
     write = WriteSketch(args.output, overwrite=args.overwrite)
     beam_options = launch.pipeline_options(args.beam_flags)

@@ -4,6 +4,7 @@ examples:
   beam-sketch sketch counts.mtx.gz -o out --samples 100000 --seed 7
   beam-sketch sketch 'ratings/*.parquet' -o out --samples 5% --method balanced
   beam-sketch sketch 'ratings/*.parquet' -o out --error 0.2 --compact
+  beam-sketch sketch 'ratings/*.parquet' -o out --samples 2% --method tuned
 """
 
 from __future__ import annotations
@@ -22,7 +23,12 @@ from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.sketching.methods import METHODS
-from beam_sketch.sketching.options import DEFAULT_CAP, DEFAULT_DELTA, DEFAULT_TRIM
+from beam_sketch.sketching.options import (
+    DEFAULT_CAP,
+    DEFAULT_DELTA,
+    DEFAULT_TRIM,
+    DEFAULT_TUNED_CAP,
+)
 from beam_sketch.store.manifest import SKETCH, read_manifest, read_part_bytes
 
 
@@ -47,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--samples",
         metavar="N",
         help="the budget: 250000, 1e6, 2M or, for a method with a first pass, 5%% of the entries. "
-        f"With --error it is the cap (default {DEFAULT_CAP:,})",
+        f"With --error it is the cap (default {DEFAULT_CAP:,}; {DEFAULT_TUNED_CAP:,} for tuned)",
     )
     add_refining_arguments(parser)
     methods = ", ".join(method_name(name) for name in METHODS)
@@ -55,7 +61,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         "--method",
         metavar="M",
         help=f"how entries are weighed: {methods}. The default is the first; "
-        "balanced, the default with --error, is usually more accurate",
+        "balanced, the default with --error, is usually more accurate, and tuned the most",
     )
     parser.add_argument(
         "--seed", type=int, metavar="N", help="gives one sketch for one matrix, in any order"
@@ -183,7 +189,8 @@ def _summarise(folder: str, info: dict[str, Any], seconds: float) -> None:
     if info["skipped_records"]:
         print(f"Skipped {info['skipped_records']:,} invalid records.")
     target = info.get("target_error")
-    budget = f"for an error of {target:g}" if target else f"from {info['samples']:,} samples"
+    drawn = info.get("fitted_to", info["samples"])
+    budget = f"for an error of {target:g}" if target else f"from {drawn:,} samples"
     print(
         f"Kept {info['entries']:,} ({info['entries'] / info['input_entries']:.1%}) {budget} "
         f"by {method_name(info['method'])}."

@@ -65,7 +65,7 @@ def _dot(first: Floats, second: Floats) -> float:
     return float(np.einsum("i,i", first, second))  # BLAS would wake its threads
 
 
-def _top_eigenvalue(times: Callable[[Floats], Floats], start: Floats) -> float:
+def top_eigenvalue(times: Callable[[Floats], Floats], start: Floats) -> float:
     """By Lanczos. The top one needs no basis, so this holds three vectors."""
     vector, previous = start / math.sqrt(_dot(start, start)), np.zeros(len(start))
     tridiagonal, beta = np.zeros((_MOST_PRODUCTS + 1,) * 2), 0.0
@@ -115,7 +115,7 @@ class Estimate:
             return product
 
         # Mostly positive, as the top vector of counts is.
-        return _top_eigenvalue(times, mix(self._entries.keys(side) + 1) * 2.0**-64 - 0.25)
+        return top_eigenvalue(times, mix(self._entries.keys(side) + 1) * 2.0**-64 - 0.25)
 
     def squared_noise(self) -> float:
         """An estimate of ‖A − B‖₂²."""
@@ -145,7 +145,7 @@ class Estimate:
 
 def why_no_estimate(info: dict[str, Any]) -> str | None:
     """What keeps a sketch from telling its error, whatever its entries."""
-    if info["biased"]:
+    if info["biased"] and info["method"] != "tuned":
         return "a merged sketch is biased" if "merged" in info else "the method is biased"
     if is_of_sketches(info):
         return "its input was sketches, whose own errors are lost; `merge` keeps them"
@@ -153,6 +153,8 @@ def why_no_estimate(info: dict[str, Any]) -> str | None:
 
 
 def estimated_error(parts: Iterable[SketchPart], info: dict[str, Any]) -> float | None:
+    if info["method"] == "tuned":
+        return info["estimated_error"]
     if why_no_estimate(info) or not info["entries"]:
         return None
     return Estimate(SampledEntries(parts, info["entries"])).relative_error()

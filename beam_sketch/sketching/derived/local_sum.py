@@ -14,7 +14,7 @@ from beam_sketch.sketching.derived import sketch_sums
 from beam_sketch.sketching.derived.refinement import refined
 from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
 from beam_sketch.sketching.derived.thinning import joined
-from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
+from beam_sketch.sketching.options import SketchOptions
 
 
 @dataclass(frozen=True)
@@ -29,7 +29,7 @@ class _Sizes(Source):
 def _thinned(
     parts: ScratchList[SketchPart], plan: SumPlan, options: SketchOptions
 ) -> Iterator[SketchPart]:
-    choices = sketch_sources([_Sizes(parts, plan)], sketch_sums.thinning_options(options))
+    choices = sketch_sources([_Sizes(parts, plan)], options)
     chances = grouped(some for one in choices for some in sketch_sums.chances_of(one, plan))
     pieces = (sketch_sums.chosen(parts[shard], some) for shard, some in chances)
     return (joined(group) for _, group in grouped(pieces))
@@ -42,6 +42,6 @@ def added_up(
     every_shard = ((shard, None) for shard in range(plan.shards))
     shards = grouped(itertools.chain(every_shard, sketch_sums.scattered(addends, plan)))
     parts = (sketch_sums.summed(n, list(filter(None, pieces)), plan) for n, pieces in shards)
-    if options.budget == MAX_SAMPLES:
-        return refined(parts, options)
-    return refined(_thinned(ScratchList(parts), plan, options), options)
+    if thinning := sketch_sums.thinning_options(options):
+        return refined(_thinned(ScratchList(parts), plan, thinning), options)
+    return refined(parts, options)

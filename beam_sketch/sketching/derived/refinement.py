@@ -1,4 +1,4 @@
-"""What is done to a sample once it is drawn: it is cut to an error, and its values are rounded.
+"""What is done to a sample once it is drawn: it is tuned or cut, and its values are rounded.
 
 Each needs one look at all parts of the sketch, which may come in any order, one at a time.
 """
@@ -24,7 +24,8 @@ from beam_sketch.sketching.derived.error_cut import ErrorCut
 from beam_sketch.sketching.derived.estimate import Estimate, why_no_estimate
 from beam_sketch.sketching.derived.sampled_entries import SampledEntries
 from beam_sketch.sketching.derived.sketch_sums import SHARED_DRAWS_ADVICE
-from beam_sketch.sketching.derived.thinning import joined, renumbered, uniforms
+from beam_sketch.sketching.derived.thinning import in_parts, joined, renumbered, uniforms
+from beam_sketch.sketching.derived.tuned.tuning import tuned
 from beam_sketch.sketching.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 
@@ -47,7 +48,8 @@ def cap_advice(info: dict[str, Any]) -> str | None:
     """What to say of a sketch that did not reach the error that was asked for."""
     if "target_error" not in info or not info["input_entries"]:
         return None
-    target, reached, cap = info["target_error"], info["error_at_cap"], info["cap"]
+    target, cap = info["target_error"], info["cap"]
+    reached = info["estimated_error" if info["method"] == "tuned" else "error_at_cap"]
     if reached is not None and reached <= target:
         return None
     found = "too high to estimate" if reached is None else f"about {reached:.3g}"
@@ -102,8 +104,18 @@ def _cut(parts: ScratchList[SketchPart], options: SketchOptions) -> Iterator[Ske
     return (joined(group) for _, group in grouped(pieces))
 
 
-def _rounding_step(parts: Iterable[SketchPart], info: dict[str, Any]) -> float:
-    """The step for entries without noise of their own: a power of two, or 0 to leave them be."""
+def _tuned(parts: list[SketchPart], options: SketchOptions) -> tuple[Iterable[SketchPart], float]:
+    if options.error is not None:
+        refuse_uncuttable(parts[0].info)
+    whole, error = tuned(parts, options, _salt("tune", options, parts[0].info))
+    return in_parts(whole), error
+
+
+def _rounding_step(parts: Iterable[SketchPart], info: dict[str, Any], error: float | None) -> float:
+    """The step for entries without noise of their own: a power of two, or 0 to leave them be.
+
+    `error` is ‖A − B‖₂, where the entries' variances do not tell it.
+    """
     entries = _entries_of(parts, info)
     counts, least, kept = entries.zeros(), math.inf, 0
     for chunk in entries.chunks:
@@ -117,7 +129,8 @@ def _rounding_step(parts: Iterable[SketchPart], info: dict[str, Any]) -> float:
         step = least / 8 * math.sqrt(min(1, max(info["input_entries"] - info["samples"], 0) / kept))
     else:
         # Rounding to a step s has the variance s²/6.
-        noise, longest = Estimate(entries).variance_sums, counts[0].max() + counts[1].max()
+        noise = Estimate(entries).variance_sums if error is None else (error * entries.scale) ** 2
+        longest = counts[0].max() + counts[1].max()
         step = math.sqrt(6 * _ROUNDING_SHARE * noise / longest) / entries.scale
     return math.ldexp(0.5, math.frexp(step)[1]) if step else 0.0
 
@@ -134,10 +147,13 @@ def _compacted(part: SketchPart, step: float, options: SketchOptions) -> SketchP
 
 def refined(parts: Iterable[SketchPart], options: SketchOptions) -> Iterator[SketchPart]:
     """All parts of one sketch, as the options want them."""
-    if options.error is not None:
+    error = None
+    if options.rule.is_fitted:
+        parts, error = _tuned(list(parts), options)
+    elif options.error is not None:
         parts = _cut(ScratchList(parts), options)
     if not options.compact:
         return iter(parts)
     kept = ScratchList(parts)
-    step = _rounding_step(kept, kept[0].info)
+    step = _rounding_step(kept, kept[0].info, error)
     return (_compacted(part, step, options) for part in kept)

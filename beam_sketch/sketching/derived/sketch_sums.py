@@ -26,7 +26,7 @@ from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.core.sorting import sorted_with_order
 from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
 from beam_sketch.sketching.derived.thinning import renumbered, require_finite, thinned
-from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 
 SHARED_DRAWS_ADVICE = (
     "the sketches were drawn with one seed and have cells in common, so a record that is in "
@@ -186,10 +186,17 @@ def summed(index: int, pieces: Sequence[Addends], plan: SumPlan) -> SketchPart:
     )
 
 
-def thinning_options(options: SketchOptions) -> SketchOptions:
-    """For the sample of `sizes_of`. No cell repeats there, so a seed is always safe."""
-    seed = derive_salt("merge", options.entropy)
-    return replace(options, seed=seed, entropy=seed, error=None, compact=False)
+def thinning_options(options: SketchOptions) -> SketchOptions | None:
+    """For the sample of `sizes_of`, or None where the sum is not thinned."""
+    budget = options.budget
+    if options.rule.is_fitted:
+        # A share is of the whole sum, which the fit must therefore see.
+        budget = options.rule.draws(budget) if isinstance(budget, int) else MAX_SAMPLES
+    if budget == MAX_SAMPLES:
+        return None
+    seed = derive_salt("merge", options.entropy)  # no cell repeats, so a seed is always safe
+    thinning = replace(options, budget=budget, method="balanced", error=None, compact=False)
+    return replace(thinning, seed=seed, entropy=seed)
 
 
 def sizes_of(part: SketchPart, plan: SumPlan) -> Block:

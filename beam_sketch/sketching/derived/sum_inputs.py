@@ -6,7 +6,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
-from beam_sketch.core.errors import DataError
+from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.name_lists import NameList, NamePair
 from beam_sketch.sketching.derived.refinement import refuse_uncuttable
 from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan, plan_sum, repeated_input_advice
@@ -16,11 +16,14 @@ from beam_sketch.store.sketch_search import Found, without_superseded
 
 
 def merge_options(
-    samples: object, seed: int | None, error: float | None, compact: bool
+    samples: object, seed: int | None, error: float | None, compact: bool, method: str | None = None
 ) -> SketchOptions:
     """A budget of `MAX_SAMPLES` stands for none."""
-    budget = MAX_SAMPLES if samples is None else samples
-    return SketchOptions.checked(budget, method="balanced", seed=seed, error=error, compact=compact)
+    if method not in (None, "balanced", "tuned"):
+        raise OptionError(f"a sum is made smaller by the method balanced or tuned, not {method!r}.")
+    budget = MAX_SAMPLES if samples is None and method != "tuned" else samples
+    method = method or "balanced"
+    return SketchOptions.checked(budget, method=method, seed=seed, error=error, compact=compact)
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,7 @@ from beam_sketch.core.hashing import derive_salt
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.core.summary import Summary
 from beam_sketch.sketching.derived.thinning import parts_for
-from beam_sketch.sketching.options import SketchOptions
+from beam_sketch.sketching.options import MAX_TUNED_SAMPLES, SketchOptions
 
 Info = dict[str, Any]
 # What an input is called in a message, and its manifest.
@@ -152,6 +152,21 @@ def _refuse_unlike_scales(inputs: Sequence[Named]) -> None:
         )
 
 
+def refuse_untunable(inputs: Sequence[Named], options: SketchOptions) -> None:
+    for name, info in inputs:
+        if info["biased"]:
+            raise DataError(
+                f"{name} is biased, and a sketch can be tuned only to unbiased ones. Sketch the "
+                "input again with --method balanced (method=), or tune it as it is sketched."
+            )
+    entries = sum(info["entries"] for _, info in inputs)
+    if not isinstance(options.budget, int) and entries > options.rule.draws(MAX_TUNED_SAMPLES):
+        raise DataError(
+            f"one worker cannot hold the {entries:,} entries that this share would be tuned to. "
+            f"Give samples as a number, of at most {MAX_TUNED_SAMPLES:,}."
+        )
+
+
 def _added(fingerprints: Iterable[str]) -> str:
     return f"{sum(int(one, 16) for one in fingerprints) % 2**64:016x}"
 
@@ -200,6 +215,8 @@ def plan_sum(inputs: Sequence[Named], options: SketchOptions) -> tuple[SumPlan, 
     _refuse_repeats(used)
     _refuse_unlike_ids(used)
     _refuse_unlike_scales(used)
+    if options.rule.is_fitted:
+        refuse_untunable(used, options)
     infos, filled = [info for _, info in inputs], [info for _, info in used]
     info = {
         "method": "merged",

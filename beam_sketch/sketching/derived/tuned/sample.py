@@ -1,0 +1,114 @@
+"""An unbiased sample S of A in memory: sketches that are fitted to it, and their errors."""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from beam_sketch.core.blocks import Block
+from beam_sketch.core.cells import number_ids
+from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.sketching.derived.estimate import Estimate, Floats, exact_shares, top_eigenvalue
+from beam_sketch.sketching.derived.sampled_entries import SampledEntries
+from beam_sketch.sketching.derived.tuned.fit import fit, highest
+from beam_sketch.sketching.derived.tuned.tiles import Tiles
+
+# From this share of ‖S‖₂, the noise's norm makes that a poor estimate of ‖A‖₂.
+_NOISY = 0.5
+# Past this squared noise, over ‖A‖₂², the sample is shrunk before a fit, which would follow it.
+_BEARABLE_NOISE = 0.5
+# Above 1, since noise also lifts the ‖S‖₂ that an error is divided by.
+_HIDDEN_NOISE = 1.2
+# Lanczos tells no smaller difference between two norms.
+_WORSE_THAN_ZERO = 1.002
+
+
+class Candidate(NamedTuple):
+    """A value for each cell of the sample, most of them 0, and the estimate of ‖A − B‖₂ / ‖A‖₂."""
+
+    value: Floats
+    error: float
+
+
+def _tiles_of(block: Block) -> tuple[Tiles, np.ndarray]:
+    """Numbered by their ids alone, with the shorter side as rows."""
+    lines = [number_ids(keys, keys)[1] for keys in (block.row_key, block.col_key)]
+    return Tiles.of(*sorted(lines, key=np.max))
+
+
+class Sample:
+    """Its values are over `2**exponent`, so that their squares neither overflow nor vanish.
+
+    Attributes:
+        order: where each cell is in the block that was given.
+        norm: ‖S‖₂.
+    """
+
+    def __init__(self, block: Block, deviation: Floats, seed: int) -> None:
+        self._cells, self.order = _tiles_of(block)
+        self._seed = seed
+        self.exponent = math.frexp(max(np.abs(block.value).max(), deviation.max()))[1]
+        self._value = np.ldexp(block.value[self.order], -self.exponent)
+        self._deviation = np.ldexp(deviation[self.order], -self.exponent)
+        self.norm = self._norm_of(self._value)
+        flipped = np.random.default_rng(seed).integers(2, size=len(self), dtype=bool)
+        self._noise = self._norm_of(np.where(flipped, -self._deviation, self._deviation))
+        self._is_noisy = self._noise > _NOISY * self.norm
+        self._signal = self._mean_norm_of(self._value) if self._is_noisy else self.norm
+
+    def __len__(self) -> int:
+        return len(self._value)
+
+    def _norm_of(self, value: Floats) -> float:
+        if not (largest := float(np.abs(value).max())):
+            return 0.0
+        cells, value = self._cells, value / largest
+        start = np.random.default_rng(0).random(cells.shape[0]) - 0.25
+        top = top_eigenvalue(lambda x: cells.times(value, cells.times(value, x, 1), 0), start)
+        return largest * math.sqrt(max(top, 1))
+
+    def _mean_norm_of(self, value: Floats) -> float:
+        """The norm of a matrix that has the sample's noise, without that; 0 if it is hidden."""
+        row, col = (line.astype(np.int64) for line in self._cells.lines)
+        info = {"shape": self._cells.shape}
+        part = SketchPart(row, col, value, None, None, 0, 1, info, deviation=self._deviation)
+        entries = SampledEntries([part], len(part))
+        return math.sqrt(Estimate(entries).squared_norm()) / entries.scale
+
+    def _shrunk(self, share: float) -> Floats:
+        """From the matrix's own values, at 0, to the unbiased ones, at 1."""
+        if not self._noise or share >= 1:
+            return self._value
+        return self._value * (share + (1 - share) * exact_shares(self._value, self._deviation))
+
+    def _fitted(self, entries: int) -> Candidate:
+        share = _BEARABLE_NOISE * (self._signal / self._noise) ** 2 if self._is_noisy else 1
+        value = fit(self._cells, self._shrunk(share), entries, self._seed)
+        # S − B does not show the share of the sample's noise that B took over from it.
+        taken = 0.0
+        if variance := np.square(self._deviation).sum():
+            taken = max(((self._value - self._shrunk(0)) * value).sum() / variance, 0)
+        hidden = math.sqrt(_HIDDEN_NOISE * taken) * self._noise
+        return Candidate(value, math.hypot(self._norm_of(self._value - value), hidden) / self.norm)
+
+    def _largest(self, entries: int) -> Candidate:
+        own = self._shrunk(0)
+        value = np.where(highest(np.abs(own), entries), own, 0)
+        if not self._signal:
+            return Candidate(value, 1.0)
+        error = self._norm_of(self._value - value) / self.norm
+        if self._is_noisy:
+            error = min(error, self._mean_norm_of(self._value - value) / self._signal or error)
+        return Candidate(value, error)
+
+    def sketch(self, entries: int) -> Candidate:
+        """The best of a fit, the largest entries and a zero matrix."""
+        largest = self._largest(entries)
+        if not self._signal:
+            return largest
+        best = min(self._fitted(entries), largest, key=lambda one: one.error)
+        if best.error <= _WORSE_THAN_ZERO:
+            return best
+        return Candidate(largest.value if self._is_noisy else np.zeros(len(self)), 1.0)

@@ -1,0 +1,66 @@
+"""The top singular triples of a matrix that changes a little at a time, by subspace iteration."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from beam_sketch.passes.columns.products import aligned_zeros
+from beam_sketch.sketching.derived.tuned.tiles import Tiles
+
+Singles = NDArray[np.float32]
+
+# The loops over vectors run on this many at once.
+LANES = 8
+_MOST_VECTORS = 32
+# The length of what is added to each unit vector, so that new directions are found.
+_JITTER = 0.1
+
+
+class Triples(NamedTuple):
+    """Singular values, largest first, with a column of `vectors[0]` and `vectors[1]` for each."""
+
+    values: NDArray[np.float64]
+    vectors: tuple[Singles, Singles]
+
+
+class Subspace:
+    """Of matrices with these cells, which have no more rows than columns."""
+
+    def __init__(self, cells: Tiles, rng: np.random.Generator) -> None:
+        self._cells, self._rng = cells, rng
+        rows, columns = cells.shape
+        # Where lines have few cells, the vectors would outweigh the matrix.
+        affordable = max(8 * len(cells), 1 << 22) // (rows + columns) // LANES * LANES
+        width = min(rows, _MOST_VECTORS, max(affordable, LANES))
+        self._jitter = rng.standard_normal((rows, width), np.float32) * (_JITTER / rows**0.5)
+        self._right = rng.standard_normal((columns, width), np.float32)
+        self._rotation = np.eye(width)
+
+    def _rotated(self, x: Singles, by: NDArray) -> Singles:
+        by, y = by.astype(np.float32), aligned_zeros((len(x), by.shape[1]), np.float32)
+        self._cells.in_slices(len(x), lambda some: np.matmul(x[some], by, out=y[some]))
+        return y
+
+    def _svd(self, x: Singles) -> tuple[NDArray[np.float64], NDArray[np.float64]]:
+        """The singular values and the right vectors of a tall matrix. None of the values is 0."""
+        grams = self._cells.in_slices(len(x), lambda some: x[some].T @ x[some])
+        squares, vectors = np.linalg.eigh(np.sum(grams, axis=0, dtype=np.float64))
+        return np.sqrt(np.maximum(squares[::-1], 1e-7 * squares[-1] + 1e-30)), vectors[:, ::-1]
+
+    def step(self, value: Singles, share: float) -> Triples:
+        """The triples down to this share of the largest value, and a few more to fill the lanes."""
+        left = self._rotated(self._cells.times(value, self._right, 0), self._rotation)
+        left /= np.sqrt(np.einsum("ij,ij->j", left, left)) + np.float32(1e-30)
+        left += np.roll(self._jitter, self._rng.integers(len(left)), axis=0)
+        lengths, turn = self._svd(left)
+        left = self._rotated(left, turn / lengths)
+
+        self._right = self._cells.times(value, left, 1)
+        values, turn = self._svd(self._right)
+        self._rotation = turn / values
+        top = slice(-(-np.count_nonzero(values > share * values[0]) // LANES) * LANES)
+        right = self._rotated(self._right, self._rotation[:, top])
+        return Triples(values[top], (self._rotated(left, turn[:, top]), right))
