@@ -16,14 +16,14 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.options.pipeline_options import DirectOptions, GoogleCloudOptions
+from apache_beam.options.pipeline_options import GoogleCloudOptions
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.cores import THIS_PROCESS, thread_count
 from beam_sketch.core.errors import DataError
 from beam_sketch.engine.fold import FoldFn
 from beam_sketch.engine.launch import after_job
-from beam_sketch.engine.runners import runner_of
+from beam_sketch.engine.runners import has_one_worker, runner_of
 from beam_sketch.files.scratch import Handle
 from beam_sketch.files.scratch_folder import FileHandle, ScratchFolder
 from beam_sketch.inputs.reading import Reading, reading_of
@@ -97,13 +97,6 @@ def pipeline_scratch(pipeline: beam.Pipeline) -> ScratchFolder:
     if runner_of(pipeline).is_local:
         after_job(pipeline, scratch.own())
     return scratch
-
-
-def has_one_worker(pipeline: beam.Pipeline) -> bool:
-    """Then its threads make the passes sooner than rounds would."""
-    options = pipeline.options.view_as(DirectOptions)
-    is_alone = options.direct_running_mode == "in_memory" and options.direct_num_workers == 1
-    return is_alone and runner_of(pipeline).shuffles_in_memory
 
 
 @dataclass(frozen=True)
@@ -282,7 +275,7 @@ class RunProgram(beam.PTransform):
         is_fragile = self._must_finish and not runner_of(pipeline).retries_bundles
         job = _Job(self._program, self._scratch, is_fragile, THIS_PROCESS)
         stops: list[Stops | None] = [Stops.ALL] * self._rounds + [None]
-        if has_one_worker(pipeline):
+        if has_one_worker(pipeline):  # its threads make the passes sooner than rounds would
             stops = [Stops.NONE]
         elif self._must_finish:
             stops[-2:] = Stops.AFTER_THIS_LOOP, Stops.NONE

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import secrets
 from collections.abc import Iterable, Iterator
 from typing import Any
 
@@ -13,10 +14,11 @@ from apache_beam.transforms.timeutil import TimeDomain
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.fragments import Fragment, assembled, fragments
-from beam_sketch.engine.runners import runner_of
+from beam_sketch.engine.runners import has_one_worker, runner_of
 
 # Far below Flink's least sort buffer.
 _FLINK_RECORD_BYTES = 1 << 18
+_FANOUT = 32
 
 
 def _sorts_whole_records(pcoll: beam.PCollection) -> bool:
@@ -101,26 +103,44 @@ def as_iterable(values: Any) -> Any:
 
 
 class CombineShards(beam.PTransform):
-    """`(shard, value)` pairs → one combined value for each shard."""
+    """`(shard, value)` pairs → one combined value for each shard.
 
-    def __init__(self, combine_fn: beam.CombineFn, value_type: type) -> None:
+    Args:
+        in_tree: each bundle gives as much as the result, so in a batch several workers share a
+            shard first. Beam's `with_fanout` would leave the choice of a grouping to the runner.
+    """
+
+    def __init__(self, combine_fn: beam.CombineFn, value_type: type, in_tree: bool = False) -> None:
         super().__init__()
-        self._fn, self._type = combine_fn, value_type
+        self._fn, self._type, self._in_tree = combine_fn, value_type, in_tree
 
     def expand(self, keyed: beam.PCollection) -> beam.PCollection:
+        pair = beam.typehints.KV[int, self._type]
+        is_batch = keyed.is_bounded and windows.is_settled(keyed)
+        if self._in_tree and is_batch and not has_one_worker(keyed.pipeline):
+            keyed |= "Spread" >> beam.MapTuple(_spread).with_output_types(pair)
+            keyed |= "CombineSome" >> self._combine(keyed).with_output_types(pair)
+            keyed |= "Unspread" >> beam.MapTuple(_unspread).with_output_types(pair)
+        combined = keyed | "Combine" >> self._combine(keyed).with_output_types(pair)
+        return combined | beam.Values().with_output_types(self._type)
+
+    def _combine(self, keyed: beam.PCollection) -> beam.PTransform:
         streaming = keyed.pipeline.options.view_as(StandardOptions).streaming
         if _sorts_whole_records(keyed):
             # Not CombineValues, which Beam's optimiser may take for a combine of its own.
-            combine = GroupLarge(self._type) | beam.MapTuple(_combined, self._fn)
-        elif streaming and keyed.windowing.is_default():
+            return GroupLarge(self._type) | beam.MapTuple(_combined, self._fn)
+        if streaming and keyed.windowing.is_default():
             # Python's streaming direct runner fails to translate a CombinePerKey here.
-            combine = beam.GroupByKey() | beam.CombineValues(self._fn)
-        else:
-            combine = beam.CombinePerKey(self._fn)
-        combined = keyed | "Combine" >> combine.with_output_types(
-            beam.typehints.KV[int, self._type]
-        )
-        return combined | beam.Values().with_output_types(self._type)
+            return beam.GroupByKey() | beam.CombineValues(self._fn)
+        return beam.CombinePerKey(self._fn)
+
+
+def _spread(shard: int, value: Any) -> tuple[int, Any]:
+    return shard * _FANOUT + secrets.randbelow(_FANOUT), value
+
+
+def _unspread(key: int, value: Any) -> tuple[int, Any]:
+    return key // _FANOUT, value
 
 
 def _combined(key: int, values: Any, fn: Any = None) -> tuple[int, Any]:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, replace
 
 import apache_beam as beam
+from apache_beam.options.pipeline_options import DirectOptions
 
 
 @dataclass(frozen=True)
@@ -74,6 +75,13 @@ def runner_of(pipeline: beam.Pipeline) -> Runner:
     runner = next((RUNNERS[key] for key in keys if key in RUNNERS), Runner())
     # Only Flink has that option.
     return _FLINK if runner is _PORTABLE and has_checkpoints(pipeline) else runner
+
+
+def has_one_worker(pipeline: beam.Pipeline) -> bool:
+    """Whether one worker, in this process, runs the whole job."""
+    options = pipeline.options.view_as(DirectOptions)
+    is_alone = options.direct_running_mode == "in_memory" and options.direct_num_workers == 1
+    return is_alone and runner_of(pipeline).shuffles_in_memory
 
 
 def has_checkpoints(pipeline: beam.Pipeline) -> bool:

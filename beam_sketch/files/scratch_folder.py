@@ -19,6 +19,7 @@ import numpy as np
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
+from beam_sketch.files.locks import locked
 from beam_sketch.files.scratch import (
     Bytes,
     decoded,
@@ -94,17 +95,15 @@ class ScratchFolder:
         self.prepare()
         if filesystem.is_remote(self.folder):
             return self.remove
+        held, owner, path = contextlib.ExitStack(), os.getpid(), Path(self.folder, _OWNER)
         with self._errors_named():
-            lock = open(os.path.join(self.folder, _OWNER), "wb", buffering=0)  # noqa: SIM115
-        with contextlib.suppress(OSError, ImportError):  # without a lock, only its age can tell
-            _lock(lock)
-            lock.write(" ".join(_names_of_this_machine()).encode())
-        owner = os.getpid()
+            if held.enter_context(locked(str(path), wait=True, create=path.touch)):
+                path.write_text(" ".join(_names_of_this_machine()))
 
         def release() -> None:
             if os.getpid() == owner:
                 self.remove()
-            lock.close()
+            held.close()
 
         return release
 
@@ -183,13 +182,6 @@ class ScratchFolder:
             raise no_room_error(self.folder, error, "--temp_location") from None
 
 
-def _lock(file: BinaryIO) -> None:
-    """Until the file is closed or the process ends. Raises BlockingIOError if another holds it."""
-    import fcntl  # Windows has none
-
-    fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
-
-
 def _names_of_this_machine() -> list[str]:
     """The host's name outlasts a restart, and the kernel's id is the same in every container."""
     boot = Path("/proc/sys/kernel/random/boot_id")
@@ -201,14 +193,13 @@ def _is_abandoned(folder: str) -> bool:
         (found,) = filesystem.beam_filesystems().match([glob.escape(folder) + "/*"])
         changes = [file.last_updated_in_seconds or time.time() for file in found.metadata_list]
         return max(changes, default=time.time()) < time.time() - _IDLE_SECONDS
-    with contextlib.suppress(FileNotFoundError), open(os.path.join(folder, _OWNER), "r+b") as lock:
-        # Another machine's lock may not show on a shared disk.
-        if set(lock.read().decode(errors="replace").split()) & set(_names_of_this_machine()):
-            try:
-                _lock(lock)
-            except BlockingIOError:
-                return False
-            return True
+    path = Path(folder, _OWNER)
+    owner = path.read_text(errors="replace").split() if path.exists() else []
+    # Another machine's lock may not show on a shared disk.
+    if set(owner) & set(_names_of_this_machine()):
+        with contextlib.suppress(BlockingIOError), locked(str(path), wait=False) as is_free:
+            return is_free
+        return False
     return folder.endswith(".removed") or os.stat(folder).st_mtime < time.time() - _IDLE_SECONDS
 
 

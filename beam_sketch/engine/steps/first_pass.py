@@ -88,7 +88,7 @@ class SurveyMatrix(beam.PTransform):
 
     def expand(self, sources: beam.PCollection) -> beam.PCollection:
         read = beam.ParDo(_SurveyFn(self._needs, windows.counts_elements(sources)))
-        return sources | "Read" >> read | CombineShards(AddSurveysFn(), Survey)
+        return sources | "Read" >> read | CombineShards(AddSurveysFn(), Survey, in_tree=True)
 
 
 class ComputePlan(beam.PTransform):
