@@ -81,7 +81,7 @@ def in_last_window(windowing: Windowing) -> beam.PTransform:
     """Keeps one copy of an element that is in several sliding windows: that in the last."""
     slides = isinstance(windowing.windowfn, window.SlidingWindows)
     keep = beam.FlatMap(_if_in_last_window, windowing.windowfn.period.micros if slides else 0)
-    return keep.with_input_types(Any).with_output_types(Any)
+    return keep.with_output_types(Any)
 
 
 def refuse_endless_window(pcoll: beam.PCollection, transform: str) -> None:
