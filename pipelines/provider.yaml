@@ -6,6 +6,7 @@
     ReadMatrix: "import beam_sketch as bs\nbs.for_yaml(bs.ReadMatrix)"
     WatchMatrix: "import beam_sketch as bs\nbs.for_yaml(bs.WatchMatrix)"
     ParseEntries: "import beam_sketch as bs\nbs.for_yaml(bs.ParseEntries)"
+    FromObservations: "import beam_sketch as bs\nbs.for_yaml(bs.FromObservations)"
     Normalize: "import beam_sketch as bs\nbs.for_yaml(bs.Normalize)"
     SketchMatrix: "import beam_sketch as bs\nbs.for_yaml(bs.SketchMatrix)"
     MergeSketches: "import beam_sketch as bs\nbs.for_yaml(bs.MergeSketches)"

@@ -59,7 +59,7 @@ def _options_of(model: Model | Path, given: dict[str, Any]) -> dict[str, Any]:
     """As the model's input was read. Samples with named rows need text ids for their columns."""
     model = model if isinstance(model, Model) else open_model(model)
     stored = model.info.get("input") or {}
-    options = {**stored.get("options", {}), **given}
+    options = {**model.read_options, **given}
     is_text = [size is None for size in model.info["shape"]]
     # A UCI file has a vocabulary, but its documents have ids of their own.
     is_text[1] |= "name" in model.rows.column_names and "uci" not in stored.get("formats", ())

@@ -15,12 +15,12 @@ _ID_TYPE_OPTIONS = ("row_type", "col_type")
 
 
 class _WithErrorOutput(beam.PTransform):
-    def __init__(self, transform: HandlesBadRecords, name: str) -> None:
+    def __init__(self, transform: beam.PTransform, name: str) -> None:
         super().__init__()
         self._transform, self._name = transform, name
 
     def expand(self, elements: Any) -> dict[str, beam.PCollection]:
-        good, bad = self._transform.expand_with_bad_records(elements)
+        good, bad = elements | self._transform
         return {"good": good, self._name: bad}
 
 
@@ -49,9 +49,9 @@ def for_yaml(transform: type[beam.PTransform], **defaults: Any) -> Callable[...,
             return made
         if not isinstance(made, HandlesBadRecords):
             raise OptionError(f"{transform.__name__} has no bad records. Leave out error_handling.")
-        if more := sorted(error_handling.keys() - {"output"}):
-            raise OptionError(f"error_handling takes only an output here, and not {more[0]}.")
-        return _WithErrorOutput(made, error_handling["output"])
+        handling = dict(error_handling)
+        output = handling.pop("output")
+        return _WithErrorOutput(made.with_exception_handling(**handling), output)
 
     make.__doc__ = transform.__doc__
     # Beam YAML takes only a transform whose name starts with Read for a source.
