@@ -15,7 +15,8 @@ ENGINE_TESTS := $(call runner_tests,batch components streaming watched_folder)
 CLUSTER_TESTS := $(ENGINE_TESTS) $(call runner_tests,cluster restores)
 CLOUD_TESTS := $(call runner_tests,dataflow s3 gcs hdfs remote_reads yaml)
 
-.PHONY: demo test test-cluster test-flink test-prism test-cloud test-package servers lint bench clean
+.PHONY: demo test test-cluster test-flink test-flink-2 test-prism test-cloud test-package
+.PHONY: servers lint bench bench-cluster clean
 
 demo: $(VENV)/.base
 	$(BIN)/beam-sketch demo
@@ -25,6 +26,9 @@ test: $(VENV)/.dev
 
 test-cluster test-flink: .venv-cluster/.ready $(CLASS_PATHS)
 	.venv-cluster/bin/python $(ISOLATED_TESTS) $(CLUSTER_TESTS) --cluster=$(JARS)
+
+test-flink-2:
+	$(MAKE) test-cluster FLINK=2.0.1 JARS=$(JARS)-flink-2.0
 
 test-prism: .venv-prism/.ready $(PRISM)
 	.venv-prism/bin/python $(ISOLATED_TESTS) $(ENGINE_TESTS) --prism=$(PRISM)
@@ -46,6 +50,9 @@ lint: $(VENV)/.dev
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed
 
+bench-cluster: .venv-cluster/.ready $(CLASS_PATHS)
+	.venv-cluster/bin/python tests/runners/isolate.py -m benchmarks.cluster
+
 clean:
 	rm -rf .venv* .cache build dist *.egg-info
 
@@ -66,7 +73,7 @@ $(VENV)/.dev $(VENV)/.bench: $(VENV)/.%: pyproject.toml | $(BIN)/python
 .venv-cluster/.ready: PACKAGES := -e . apache-beam==$(FLINK_BEAM) kafka-python
 .venv-prism/.ready: PACKAGES := -e . apache-beam==$(PRISM_BEAM)
 .venv-cloud/.ready: PACKAGES := -e '.[gcp,aws,yaml,hdf5,hdfs]' 'moto[server]' build setuptools
-.venv-package/.ready: PACKAGES := -e . build 'setuptools>=70.1'
+.venv-package/.ready: PACKAGES := -e '.[hdf5]' build 'setuptools>=70.1'
 .venv-%/.ready: pyproject.toml Makefile
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python -m pip install -q --no-compile $(PACKAGES) hypothesis pytest pytest-timeout
@@ -82,7 +89,8 @@ $(JARS)/flink/.ready: | .venv-cluster/.ready
 $(JARS)/%/.ready: tests/runners/cluster/pom.xml
 	rm -rf $(@D)
 	mvn -B -q -f $< -P $* dependency:copy-dependencies -DincludeScope=runtime \
-		-Dbeam.version=$(FLINK_BEAM) -DoutputDirectory="$(CURDIR)/$(@D)"
+		-Dbeam.version=$(FLINK_BEAM) -Dflink.release=$(basename $(FLINK)) \
+		-DoutputDirectory="$(CURDIR)/$(@D)"
 	touch $@
 
 $(PRISM):

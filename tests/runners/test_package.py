@@ -1,10 +1,15 @@
 """What users and workers install. These tests change their own environment's beam-sketch."""
 
+import os
+import re
+import shlex
+import shutil
 import subprocess
 import sys
 import sysconfig
 from pathlib import Path
 
+import apache_beam as beam
 import pytest
 from apache_beam.options.pipeline_options import PipelineOptions
 from apache_beam.runners.portability.stager import Stager
@@ -87,6 +92,40 @@ def test_a_worker_runs_the_transforms_from_the_sdist_that_beam_stages(install, t
     assert str(source / "beam_sketch") in run(sys.executable, source / "launcher.py")
     assert (tmp_path / "home").read_text() == str(INSTALLED)
     assert entries_of(bs.load("out")) == entries_of(bs.sketch(matrix, 300, seed=7))
+
+
+def follow_dockerfile(root):
+    """Its steps, in this environment and below `root`, without Docker. Gives its variables."""
+    text = (ROOT / "Dockerfile").read_text().replace("/opt/", f"{root}/")
+    given = {**dict(re.findall(r"^ARG (\w+)=(.*)", text, re.MULTILINE)), "BEAM": beam.__version__}
+    given |= {} if os.uname().machine == "x86_64" else {"CPU": "generic"}
+    text = re.sub(r"\$\{(\w+)\}", lambda name: given[name[1]], text)
+    variables = {**os.environ, "PIP_NO_INDEX": "1", "PIP_NO_BUILD_ISOLATION": "false"}
+    for step, *words in filter(None, (shlex.split(line, True) for line in text.splitlines())):
+        if step == "ENV":
+            variables |= dict(word.split("=") for word in words)
+        elif step == "RUN":
+            assert words[0] == "python"
+            run(sys.executable, *words[1:], env=variables)
+        for name in words[:-1] if step == "COPY" else ():
+            os.makedirs(words[-1], exist_ok=True)
+            if (ROOT / name).is_dir():
+                shutil.copytree(ROOT / name, words[-1], dirs_exist_ok=True)
+            else:
+                shutil.copy(ROOT / name, words[-1])
+    return variables
+
+
+def test_after_the_dockerfiles_steps_a_worker_compiles_nothing(install, tmp_path):
+    run(sys.executable, "-m", "pip", "uninstall", "--yes", "beam-sketch")
+    variables = follow_dockerfile(tmp_path / "image") | {"NUMBA_DEBUG_CACHE": "1"}
+    for path in INSTALLED.rglob("*.py"):  # an image's layers keep only whole seconds
+        os.utime(path, (int(path.stat().st_mtime),) * 2)
+    write_shards(random_matrix(), tmp_path / "in")
+    command = "-m", "beam_sketch", "sketch", "in", "-o", "out", "--samples=300", "--seed=7"
+    log = run(sys.executable, *command, env=variables)
+    assert f"data loaded from '{tmp_path}/image" in log and "data saved" not in log
+    assert entries_of(bs.load("out")) == entries_of(bs.sketch(random_matrix(), 300, seed=7))
 
 
 @pytest.mark.parametrize(("scheme", "extra"), [("s3", "aws"), ("gs", "gcp")])

@@ -70,7 +70,7 @@ def test_files_across_a_kill_a_savepoint_and_a_drain(flink, tmp_path):
 
     # A new job, with no state, passes over the files that the last one read.
     feed.drop_file()
-    job = flink.submit(streaming.build(flags))
+    job = flink.submit(streaming.build([*flags, "--runner=PortableRunner"]))
     store_all(job, feed)
     job.stop(tmp_path / "savepoints", drain=True)
     feed.check()
@@ -105,3 +105,14 @@ def test_kafka_across_a_kill_and_a_drain(flink, kafka, cli, tmp_path):
 
     assert cli("sketch", feed.output, "-o", "day", "--samples=1e4", "--method=balanced").status == 0
     assert sorted(bs.load("day").to_arrow()["col"].to_pylist()) == feed.columns
+
+
+def test_a_topic_whose_broker_stamps_the_messages(flink, kafka, tmp_path):
+    feed, topic = Feed(tmp_path), kafka.new_topic(message_timestamp_type="LogAppendTime")
+    flags = [*kafka.flags, *feed.flags, f"--topic={topic}", "--group=stamped", *flink.flags]
+    flags += ["--timestamp-type=LogAppendTime", NO_CHECKPOINT_OF_ITS_OWN]
+    kafka.send(topic, feed.new_lines(), 0)  # by the sender's time they would be too old
+    job = flink.submit(streaming.build(flags))
+    job.wait_for(lambda: job.checkpoint() or feed.has_all_letters(), "last message")
+    job.stop(tmp_path / "savepoints", drain=True)
+    feed.check()

@@ -4,7 +4,8 @@ import contextlib
 import subprocess
 import uuid
 
-from kafka import KafkaProducer
+from kafka import KafkaAdminClient, KafkaProducer
+from kafka.admin import NewTopic
 
 from tests.runners.cluster.java import java, never_staged
 from tests.runners.servers import PATIENCE, Server, free_port
@@ -66,19 +67,32 @@ class Kafka(contextlib.ExitStack):
             api_version=(2, 6),
             max_block_ms=PATIENCE * 1000,
             request_timeout_ms=100_000,
+            batch_size=1 << 19,
+            linger_ms=20,
         )
         self.callback(self._producer.close, 0)
 
-    def new_topic(self):
+    def _admin(self):
+        return KafkaAdminClient(bootstrap_servers=self.address, request_timeout_ms=100_000)
+
+    def new_topic(self, **settings):
+        """A setting's name has underscores for Kafka's dots."""
         topic = uuid.uuid4().hex
-        self._producer.partitions_for(topic)  # which makes it
+        configs = {name.replace("_", "."): value for name, value in settings.items()}
+        with contextlib.closing(self._admin()) as admin:
+            admin.create_topics([NewTopic(topic, 2, 1, topic_configs=configs)], PATIENCE * 1000)
+        self._producer.partitions_for(topic)  # which waits for it
         return topic
 
-    def send(self, topic, messages, seconds):
-        """In turn to each partition, and all stamped with this time."""
+    def send(self, topic, messages, seconds, span=0):
+        """In turn to each partition, and stamped evenly over the span that starts at this time."""
+        messages = list(messages)
         sent = [
             self._producer.send(
-                topic, message, partition=number % 2, timestamp_ms=int(seconds * 1000)
+                topic,
+                message,
+                partition=number % 2,
+                timestamp_ms=int(1000 * (seconds + span * number / len(messages))),
             )
             for number, message in enumerate(messages)
         ]

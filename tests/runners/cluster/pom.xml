@@ -1,4 +1,4 @@
-<!-- Class paths, a profile for each. The Makefile gives beam.version. -->
+<!-- Class paths, a profile for each. The Makefile gives beam.version and flink.release. -->
 <project xmlns="http://maven.apache.org/POM/4.0.0">
   <modelVersion>4.0.0</modelVersion>
   <groupId>beam-sketch</groupId>
@@ -10,7 +10,7 @@
       <dependencies>
         <dependency>
           <groupId>org.apache.beam</groupId>
-          <artifactId>beam-runners-flink-1.20</artifactId>
+          <artifactId>beam-runners-flink-${flink.release}</artifactId>
           <version>${beam.version}</version>
         </dependency>
         <dependency>
