@@ -29,11 +29,13 @@ if TYPE_CHECKING:
     from beam_sketch.core.errors import OptionError as OptionError
     from beam_sketch.core.sketch_part import SketchPart as SketchPart
     from beam_sketch.engine.streams.options import stream_options as stream_options
+    from beam_sketch.inputs.tables.validator import BadRecord as BadRecord
     from beam_sketch.sketching.stream_sampler import sample_stream as sample_stream
     from beam_sketch.transforms.compute_row_norms import ComputeRowNorms as ComputeRowNorms
     from beam_sketch.transforms.convert import ToBlocks as ToBlocks
     from beam_sketch.transforms.convert import ToEntries as ToEntries
     from beam_sketch.transforms.fit_components import FitComponents as FitComponents
+    from beam_sketch.transforms.from_observations import FromObservations as FromObservations
     from beam_sketch.transforms.merge_sketches import MergeSketches as MergeSketches
     from beam_sketch.transforms.normalize import Normalize as Normalize
     from beam_sketch.transforms.parse_entries import ParseEntries as ParseEntries
@@ -51,10 +53,12 @@ if TYPE_CHECKING:
 
 # Each name loads on first use: Beam takes over a second to import, and `load` needs none of it.
 _HOMES = {
+    "BadRecord": "inputs.tables.validator",
     "Block": "core.blocks",
     "ComputeRowNorms": "transforms.compute_row_norms",
     "DataError": "core.errors",
     "FitComponents": "transforms.fit_components",
+    "FromObservations": "transforms.from_observations",
     "MergeSketches": "transforms.merge_sketches",
     "Model": "components.model",
     "Normalize": "transforms.normalize",

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import apache_beam as beam
 from apache_beam.transforms.error_handling import ErrorHandler
 
+from beam_sketch.engine.composite import Composite
 from beam_sketch.engine.monitor import count
 from beam_sketch.inputs.tables.validator import BadRecord as BadRecord
 
@@ -49,7 +50,7 @@ class Outputs(NamedTuple):
     bad: beam.PCollection
 
 
-class HandlesBadRecords(beam.PTransform):
+class HandlesBadRecords(Composite):
     """A transform that fails on a bad record unless it is told to set them aside."""
 
     def with_exception_handling(
@@ -67,7 +68,8 @@ class HandlesBadRecords(beam.PTransform):
         raise NotImplementedError
 
 
-class _WithBadRecords(beam.PTransform):
+@beam.typehints.with_output_types(Any)
+class _WithBadRecords(Composite):
     """Apart from `transform`, whose type hints Beam would apply to both outputs."""
 
     def __init__(self, transform: HandlesBadRecords, error_handler: ErrorHandler | None) -> None:

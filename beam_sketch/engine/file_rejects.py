@@ -8,7 +8,7 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.engine.bad_records import BadRecord
+from beam_sketch.engine.bad_records import BadRecord, record_text
 from beam_sketch.files import filesystem, streams
 from beam_sketch.files.identity import InputFile
 from beam_sketch.inputs.tables.splits import Split
@@ -25,22 +25,20 @@ def blocks_and_rejects(split: Split) -> Iterator[Block | BadRecord]:
     while True:
         with reporting_rejects(lambda place, cause: rejects.append((place, cause))):
             block = next(blocks, None)
-        yield from (_bad_record(split.path, lines, *reject) for reject in rejects)
+        yield from (_bad_record(split, lines, *reject) for reject in rejects)
         rejects.clear()
         if block is None:
             return
         yield block
 
 
-def _bad_record(path: str, lines: _Lines, place: str, cause: str) -> BadRecord:
+def _bad_record(split: Split, lines: _Lines, place: str, cause: str) -> BadRecord:
+    paths = (file.path for file in split.files if place.startswith(file.path))
+    path = max(paths, key=len, default=split.path)
     where = place.removeprefix(path).removeprefix(", ")
     if not (match := re.match(r"line (\d+)", where)):
         return BadRecord(path, 0, "", f"{where}: {cause}" if where else cause)
-    line = lines[int(match[1])]
-    try:
-        return BadRecord(path, int(match[1]), line.decode(), cause)
-    except UnicodeDecodeError:
-        return BadRecord(path, int(match[1]), repr(line), cause)
+    return BadRecord(path, int(match[1]), record_text(lines[int(match[1])]), cause)
 
 
 class _Lines:

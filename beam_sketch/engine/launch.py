@@ -72,6 +72,14 @@ def after_job(pipeline: beam.Pipeline, tidy: Callable[[], None]) -> None:
     _tidying.setdefault(pipeline, []).append(weakref.finalize(pipeline, tidy))
 
 
+_own_jobs: weakref.WeakSet[beam.Pipeline] = weakref.WeakSet()
+
+
+def is_own_job(pipeline: beam.Pipeline) -> bool:
+    """Whether it is the command's or a function's, and not a user's pipeline."""
+    return pipeline in _own_jobs
+
+
 @contextlib.contextmanager
 def running_pipeline(
     options: views.PipelineOptions, *, alone: bool = False
@@ -85,6 +93,7 @@ def running_pipeline(
         pipeline = beam.Pipeline(options=options)
     except ValueError as error:
         raise OptionError(f"Beam refuses its options: {error}") from error
+    _own_jobs.add(pipeline)
     try:
         yield pipeline
         _run(pipeline, options, alone)

@@ -1,4 +1,4 @@
-"""Counters for any runner, and progress for a listener in the same process."""
+"""Metrics for any runner, and progress for a listener in the same process."""
 
 from apache_beam.metrics import Metrics
 
@@ -12,3 +12,8 @@ def count(name: str, amount: int) -> None:
     """Beam ties a counter to the running step, so call this on the bundle's own thread."""
     if amount:
         Metrics.counter(NAMESPACE, name).inc(amount)
+
+
+def observe(name: str, value: float) -> None:
+    """A distribution holds whole numbers, so `name` ends in a unit that is fine enough."""
+    Metrics.distribution(NAMESPACE, name).update(round(value))

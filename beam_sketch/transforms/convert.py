@@ -85,11 +85,12 @@ class ToEntries(TakesEntries):
         for name, id_type in self._types.items():
             if id_type not in (None, int, str):
                 raise OptionError(f"{name}_type must be int or str, not {id_type!r}.")
+        fields = [(name, id_type or Any) for name, id_type in self._types.items()]
+        self._schema = RowTypeConstraint.from_fields([*fields, ("value", float)])
+        self.with_output_types(self._schema)
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        fields = [(name, id_type or Any) for name, id_type in self._types.items()]
-        schema = RowTypeConstraint.from_fields([*fields, ("value", float)])
-        unpack = beam.FlatMap(_rows_of(self._types)).with_output_types(schema)
+        unpack = beam.FlatMap(_rows_of(self._types)).with_output_types(self._schema)
         return elements | ToBlocks(columns=self._rules.columns) | "Unpack" >> unpack
 
     def display_data(self) -> dict[str, Any]:

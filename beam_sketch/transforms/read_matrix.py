@@ -14,6 +14,8 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.cores import THIS_PROCESS, thread_count
 from beam_sketch.core.errors import OptionError
+from beam_sketch.engine.bad_records import BAD, HandlesBadRecords, as_bad_records
+from beam_sketch.engine.intake import checked_split
 from beam_sketch.engine.monitor import count, report_progress
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.inputs import split_planning
@@ -88,10 +90,13 @@ def _unkeyed(_: int, splits: Iterable[Split]) -> Iterable[Source]:
 
 
 @beam.typehints.with_output_types(Source)
-class ReadMatrix(beam.PTransform):
+class ReadMatrix(HandlesBadRecords):
     """Files → small *splits* that load their own blocks, for any other transform here to take.
 
     Files are listed and opened on workers, so the graph's size does not follow their number.
+
+    After `with_exception_handling()` it gives `(splits, bad)`, with a `BadRecord` for each record
+    that `skip_invalid` would drop. That costs one more reading of the files.
 
     Args:
         pattern: a file, folder or glob on any Beam file system, or a list of them.
@@ -107,6 +112,15 @@ class ReadMatrix(beam.PTransform):
         feature_type: read only the features of this type, such as "Gene Expression".
         all_files: also read what is left out as a copy, an old version or a sketch of the input.
         exclude: what the job itself writes. A folder or a wildcard does not lead into it.
+
+    Examples:
+        >>> import pathlib
+        >>> import apache_beam as beam
+        >>> import beam_sketch as bs
+        >>> _ = pathlib.Path("plays.csv").write_text("song,user,plays\\nHelp,ann,3\\n")
+        >>> with beam.Pipeline("FnApiRunner") as p:
+        ...     _ = p | bs.ReadMatrix("plays.csv") | bs.ToEntries() | beam.Map(print)
+        Row(row='Help', col='ann', value=3.0)
     """
 
     def __init__(
@@ -157,9 +171,18 @@ class ReadMatrix(beam.PTransform):
         )
 
     def expand(self, begin: Any) -> beam.PCollection:
+        return self._splits(begin, self._options)
+
+    def expand_with_bad_records(self, begin: Any) -> tuple[beam.PCollection, beam.PCollection]:
+        splits = self._splits(begin, dataclasses.replace(self._options, skip_invalid=True))
+        check = beam.FlatMap(checked_split, even_if_skipping=True)
+        checked = splits | "Check" >> check.with_outputs(BAD, main="splits")
+        checked.splits.element_type = Source
+        return checked.splits, as_bad_records(checked[BAD])
+
+    def _splits(self, begin: Any, options: ReadOptions) -> beam.PCollection:
         patterns = list(map(absolute, self._patterns))
-        exclude = tuple(map(absolute, self._options.exclude))
-        options = dataclasses.replace(self._options, exclude=exclude)
+        options = dataclasses.replace(options, exclude=tuple(map(absolute, options.exclude)))
         return (
             begin
             | beam.Impulse()

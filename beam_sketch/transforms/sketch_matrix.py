@@ -14,11 +14,11 @@ from beam_sketch.core.normalizations import Normalization
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.intake import TakesEntries
+from beam_sketch.engine.steps.between_passes import BetweenPasses
 from beam_sketch.engine.steps.column_groups import GroupColumns
 from beam_sketch.engine.steps.duplicate_sums import RecordUnsummed, SumDuplicates
 from beam_sketch.engine.steps.first_pass import ComputePlan, SurveyMatrix, given_surveys
 from beam_sketch.engine.steps.input_readings import RecordInput
-from beam_sketch.engine.steps.kept_blocks import KeptBlocks
 from beam_sketch.engine.steps.merging import FinishSketch
 from beam_sketch.engine.steps.panes import (
     MAX_PANE_SAMPLES,
@@ -27,6 +27,7 @@ from beam_sketch.engine.steps.panes import (
     load_counted,
 )
 from beam_sketch.engine.steps.refining import Refine
+from beam_sketch.engine.steps.reporting import report_on
 from beam_sketch.engine.steps.second_pass import SampleEntries
 from beam_sketch.engine.steps.window_plans import (
     FitAsSideInput,
@@ -38,8 +39,7 @@ from beam_sketch.inputs.norms_file import given_norms
 from beam_sketch.sketching.derived.sum_plan import of_sketches
 from beam_sketch.sketching.options import DEFAULT_DELTA, MethodName, SketchOptions
 from beam_sketch.sketching.plan import plan_without_norms
-from beam_sketch.transforms.normalize import made_by, normalization_of
-from beam_sketch.transforms.read_matrix import ReadMatrix
+from beam_sketch.transforms.normalize import normalization_of
 
 
 def _of_normalized(part: SketchPart, kind: Normalization) -> SketchPart:
@@ -81,6 +81,9 @@ class SketchMatrix(TakesEntries):
         >>> bs.load("ratings").to_scipy().nnz
         2
     """
+
+    # False where the sketch is only a step of another transform.
+    reports = True
 
     def __init__(
         self,
@@ -125,21 +128,24 @@ class SketchMatrix(TakesEntries):
             parts |= "OfNormalized" >> beam.Map(_of_normalized, kind)
         if entries.element_type is SketchPart:
             parts |= "OfSketches" >> beam.Map(of_sketches)
-        return parts | Refine(options) if options.refines else parts
+        if options.refines:
+            parts |= Refine(options)
+        if self.reports:
+            is_in_pipeline = isinstance(self._row_norms, beam.PCollection)
+            report_on(parts, None if is_in_pipeline else self._row_norms)
+        return parts
 
     def _sketch_windows(
         self, sources: beam.PCollection, options: SketchOptions
     ) -> beam.PCollection:
         """Algorithm 1, for windows that are whole and fire once."""
-        kept = KeptBlocks(sources.pipeline)
+        scratch = BetweenPasses()
         if options.normalize:
             cells = sources | GroupColumns(options.normalize)
         elif options.sum_duplicates:
             cells = sources | SumDuplicates()
-        elif options.two_pass and not made_by(sources, ReadMatrix):
-            cells = kept.keep(sources)
         else:
-            cells = sources
+            cells = scratch.keep(sources) if options.two_pass else sources
 
         # Obtain z ∝ the row norms, and from z the row distribution ρ.
         if options.rule.needs and options.two_pass:
@@ -153,7 +159,7 @@ class SketchMatrix(TakesEntries):
         # B is the mean of the samples, each A_ij / p_ij.
         parts = reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
 
-        kept.release_after(parts)
+        scratch.release_after(parts)
         if options.sum_duplicates and not options.normalize:
             parts |= RecordUnsummed(cells)
         return parts | RecordInput(sources)

@@ -19,6 +19,7 @@ from beam_sketch.engine.bad_records import BAD, BadRecord, as_bad_records, bad_r
 from beam_sketch.engine.intake import flushed
 from beam_sketch.engine.steps.merging import published
 from beam_sketch.engine.steps.refining import reported
+from beam_sketch.engine.steps.reporting import report
 from beam_sketch.inputs.norms_file import read_norms
 from beam_sketch.inputs.tables.batcher import (
     Batcher,
@@ -112,8 +113,10 @@ def _sketch_key(
         parts = whole_sketch(sources, options, plan, window=salt, sharded=is_settled)
     except DataError as error:
         raise DataError(f"under the key {key!r:.100}: {error}") from error
-    for part in reported(parts):
-        yield from ((key, one) for one in published(part, described))
+    sketch = [one for part in reported(parts) for one in published(part, described)]
+    if sketch:
+        report(sketch)
+    yield from ((key, part) for part in sketch)
 
 
 @beam.typehints.with_output_types(tuple[Any, SketchPart])

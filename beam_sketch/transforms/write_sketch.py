@@ -12,13 +12,13 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
-from apache_beam.metrics import Metrics
 from apache_beam.transforms import trigger, window
 
 from beam_sketch.core.errors import DataError, OptionError, OutputExistsError
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
-from beam_sketch.engine.monitor import NAMESPACE, count
+from beam_sketch.engine.composite import Composite
+from beam_sketch.engine.monitor import count, observe
 from beam_sketch.engine.steps.pane_names import NamePanes
 from beam_sketch.engine.streams.stable_writes import StableParDo
 from beam_sketch.engine.streams.watched_files import leave_receipts
@@ -112,10 +112,6 @@ def _write_pane(placed: Placed, overwrite: bool) -> str:
     return _commit((folder, [staged]), overwrite)
 
 
-def observe(name: str, value: float) -> None:
-    Metrics.distribution(NAMESPACE, name).update(round(value))
-
-
 def _stage_pane(placed: Placed) -> StagedPart:
     staged = stage_pane(*placed)
     observe("pane_entries", staged.listing["entries"])
@@ -145,7 +141,7 @@ def _timed(folder: str, window_end: Any = beam.DoFn.TimestampParam) -> str:
 
 @beam.typehints.with_input_types(SketchPart | tuple[Any, Any])
 @beam.typehints.with_output_types(str)
-class WriteSketch(beam.PTransform):
+class WriteSketch(Composite):
     """Sketch parts, or `(key, part)` pairs → the path of each sketch folder, once it is whole.
 
     A key's sketch goes to a subfolder for the key, and a windowed one to a subfolder for its window
@@ -156,6 +152,15 @@ class WriteSketch(beam.PTransform):
         overwrite: replace a sketch that is there, or an earlier job's pane of the same name. The
             old one stays until the new one is whole, and files that are not a sketch's are never
             deleted.
+
+    Examples:
+        >>> import apache_beam as beam
+        >>> import beam_sketch as bs
+        >>> with beam.Pipeline("FnApiRunner") as p:
+        ...     entries = p | beam.Create([(0, 0, 1.0), (1, 2, 9.0)])
+        ...     _ = entries | bs.SketchMatrix(1, method="top") | bs.WriteSketch("largest")
+        >>> bs.load("largest").to_arrow()["value"].to_pylist()
+        [9.0]
     """
 
     def __init__(self, path: str | os.PathLike[str], *, overwrite: bool = False) -> None:

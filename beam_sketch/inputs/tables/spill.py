@@ -16,6 +16,7 @@ from beam_sketch.core.buffers import labels_of
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
 from beam_sketch.files.scratch import Handle, current_scratch
+from beam_sketch.inputs.tables.validator import are_rejects_heard
 
 # The index takes memory for each split, so tiny ones stay out of it.
 LEAST_BYTES = 1 << 15
@@ -54,7 +55,8 @@ def replayed(
 ) -> Iterator[Block]:
     """What `parse` gives, which runs only if its blocks are not yet kept under `key`."""
     scratch = current_scratch()
-    if scratch and key in scratch.index:
+    # Kept blocks no longer tell which records were dropped.
+    if scratch and key in scratch.index and not are_rejects_heard():
         yield from (_restored(handle, spare_axis) for handle in scratch.index[key])
         return
     spill = Spill(size)

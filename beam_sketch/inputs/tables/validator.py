@@ -47,6 +47,10 @@ def reporting_rejects(report: Callable[[str, str], None]) -> Iterator[None]:
         _rejects.reset(token)
 
 
+def are_rejects_heard() -> bool:
+    return _rejects.get() is not None
+
+
 class RecordValidator:
     """Collects the faults in one batch of records, so that the earliest is the one reported.
 
