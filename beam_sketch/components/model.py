@@ -5,7 +5,7 @@ from __future__ import annotations
 import os
 import warnings
 from collections.abc import Iterator
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -17,24 +17,28 @@ from beam_sketch.components.basis import Basis, empty_vector
 from beam_sketch.components.projection import Projecting
 from beam_sketch.components.vector_tables import sorted_by_id, vectors_of
 from beam_sketch.core.buffers import from_numpy
+from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
 from beam_sketch.files.scratch import Held
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.passes.local_run import paths_of, read_options_of, run_locally
+from beam_sketch.passes.threads import Tasks
 from beam_sketch.store import model_folder
 from beam_sketch.store.commit import writing
 from beam_sketch.store.manifest import MODEL, Listing, read_manifest, read_part_bytes
 from beam_sketch.store.model_folder import parts_of
 
-_PART_NUMBERS = 1 << 23
+_PART_NUMBERS = 1 << 21
 
 
 def _staged(folder: str, axis: str, table: pa.Table) -> list[Listing]:
     width = len(table["vector"][0]) if "vector" in table.column_names else 1
     lines = max(_PART_NUMBERS // width, 1)
     starts = enumerate(range(0, len(table), lines))
-    return [model_folder.stage_vectors(folder, axis, n, table.slice(at, lines)) for n, at in starts]
+    stage = partial(model_folder.stage_vectors, folder, axis)
+    tasks: Tasks[Listing] = Tasks(thread_count(), in_order=True)
+    return list(tasks.results(partial(stage, n, table.slice(at, lines)) for n, at in starts))
 
 
 def stage_rows(folder: str, rows: pa.Table, left_out: pa.Table | None) -> list[Listing]:

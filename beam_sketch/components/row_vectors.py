@@ -114,14 +114,15 @@ def _orthonormalize(u: NDArray[np.float32]) -> None:
         double = u[chunk].astype(np.float64)
         return double.T @ double
 
-    factor = np.linalg.cholesky(add_up(over_chunks(gram_of, len(u))))
-    change = (np.linalg.inv(factor).T - np.eye(len(factor))).astype(np.float32)
-    for_chunks(lambda chunk: np.add(u[chunk], u[chunk] @ change, out=u[chunk]), len(u))
+    rows, rank = u.shape
+    factor = np.linalg.cholesky(add_up(over_chunks(gram_of, rows, rank**2)))
+    change = (np.linalg.inv(factor).T - np.eye(rank)).astype(np.float32)
+    for_chunks(lambda chunk: np.add(u[chunk], u[chunk] @ change, out=u[chunk]), rows, rank**2)
 
 
 def _signs(u: NDArray[np.float32]) -> NDArray[np.float32]:
     """Those that make each component's largest loading positive; of several, the first."""
-    chunks = list(over_chunks(lambda chunk: (chunk, np.abs(u[chunk]).max(axis=0)), len(u)))
+    chunks = list(over_chunks(lambda chunk: (chunk, np.abs(u[chunk]).max(axis=0)), *u.shape))
     largest = np.array([sizes for _, sizes in chunks])
     least = _TIE * largest.max(axis=0)
     signs = np.empty(len(least), np.float32)

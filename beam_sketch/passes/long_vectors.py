@@ -18,24 +18,30 @@ from beam_sketch.passes.threads import Tasks
 
 T = TypeVar("T")
 
-_CHUNK = 2048
+_LEAST_CHUNK = 2048
+# Multiplications that are worth handing to a thread.
+_CHUNK_WORK = 1 << 26
+# A place costs this much to fetch alone.
+_LEAST_COST = 4096
 
 
-def over_chunks(work: Callable[[slice], T], length: int) -> Iterator[T]:
-    """What `work` gives for each slice of that length, in order."""
-    chunks = [slice(at, at + _CHUNK) for at in range(0, length, _CHUNK)]
+def over_chunks(work: Callable[[slice], T], length: int, cost: int) -> Iterator[T]:
+    """What `work` gives for each slice of that length, in order. `cost` is that of one place."""
+    size = max(_LEAST_CHUNK, _CHUNK_WORK // max(cost, _LEAST_COST))
+    chunks = [slice(at, at + size) for at in range(0, length, size)]
     tasks: Tasks[T] = Tasks(thread_count() if len(chunks) > 1 else 1, in_order=True)
     return tasks.results(partial(work, chunk) for chunk in chunks)
 
 
-def for_chunks(work: Callable[[slice], object], length: int) -> None:
-    for _ in over_chunks(work, length):
+def for_chunks(work: Callable[[slice], object], length: int, cost: int) -> None:
+    for _ in over_chunks(work, length, cost):
         pass
 
 
 def inner(a: NDArray[Any], b: NDArray[Any]) -> NDArray[np.float64]:
     """a bᵀ, for vectors that are rows."""
-    return add_up(over_chunks(lambda s: (a[:, s] @ b[:, s].T).astype(np.float64), a.shape[1]))
+    products = over_chunks(lambda some: a[:, some] @ b[:, some].T, a.shape[1], len(a) * len(b))
+    return add_up(product.astype(np.float64) for product in products)
 
 
 def combined(
@@ -48,5 +54,5 @@ def combined(
     def fill(chunk: slice) -> None:
         result[:, chunk] = weights @ rows[:, chunk]
 
-    for_chunks(fill, rows.shape[1])
+    for_chunks(fill, rows.shape[1], weights.size)
     return result

@@ -11,7 +11,7 @@ from threadpoolctl import threadpool_limits
 import beam_sketch as bs
 from beam_sketch.components import covariance, projection
 from beam_sketch.core import cores, memory
-from beam_sketch.passes import krylov
+from beam_sketch.passes import krylov, long_vectors
 from beam_sketch.passes.columns import partitioning, products
 from tests.components import exact
 from tests.support import as_table
@@ -131,6 +131,7 @@ def _bytes_of(model):
 
 @pytest.mark.parametrize("shape", ["wide", "tall", "tied"])
 def test_one_seed_gives_one_model_for_any_threads_and_order(shape, monkeypatch):
+    monkeypatch.setattr(long_vectors, "_CHUNK_WORK", 0)
     if shape == "tied":
         A = sparse.kron(sparse.eye_array(150), noise(4, 200, 100))
     else:
