@@ -214,8 +214,13 @@ def _advance(keyed: Grouped, job: _Job, stops: Stops | None) -> Keyed:
                 yield from enumerate(_Superseded(one.handle, one.parts) for one in totals)
 
 
-def _begun(job: _Job, total: Any, items: list[Any]) -> Checkpoint:
+def _begin(_: bytes, job: _Job, resumed: Progress | None) -> tuple[int, Progress | int]:
+    """So that an input without elements starts the program too."""
     job.scratch.remove_abandoned()
+    return 0, resumed or 0
+
+
+def _begun(job: _Job, total: Any, items: list[Any]) -> Checkpoint:
     job.scratch.prepare()
     program = job.program.get()
     total = program.first_fold(job.scratch).total() if total is None else total
@@ -280,8 +285,7 @@ class RunProgram(beam.PTransform):
         elif self._must_finish:
             stops[-2:] = Stops.AFTER_THIS_LOOP, Stops.NONE
 
-        # So that an input without elements starts the program too.
-        begin = beam.Map(lambda _, first: (0, first), self._resumed or 0).with_output_types(_KEYED)
+        begin = beam.Map(_begin, job, self._resumed).with_output_types(_KEYED)
         items = pipeline | "Impulse" >> beam.Impulse() | "Begin" >> begin
         if not self._resumed:
             totals = sources | "Read" >> beam.ParDo(_FirstPassFn(job)).with_output_types(_KEYED)

@@ -10,6 +10,7 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.typehints import KV
 
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
@@ -71,7 +72,7 @@ class GroupLarge(beam.PTransform):
     def expand(self, keyed: beam.PCollection) -> beam.PCollection:
         if not _sorts_whole_records(keyed):
             return keyed | beam.GroupByKey()
-        pair, many = beam.typehints.KV, beam.typehints.Iterable[self._value_type]
+        pair, many = KV, beam.typehints.Iterable[self._value_type]
         cut = beam.FlatMapTuple(_cut).with_output_types(pair[self._key_type, Any])
         group = beam.ParDo(_GroupInStateFn()).with_output_types(pair[self._key_type, many])
         return keyed | "Cut" >> cut | "GroupInState" >> group
@@ -92,7 +93,7 @@ class Gather(beam.PTransform):
         self._type, self._large = element_type, large
 
     def expand(self, elements: beam.PCollection) -> beam.PCollection:
-        keyed_type = beam.typehints.KV[int, self._type]
+        keyed_type = KV[int, self._type]
         keyed = elements | "Key" >> beam.Map(lambda one: (0, one)).with_output_types(keyed_type)
         return keyed | (GroupLarge(self._type) if self._large else beam.GroupByKey())
 
@@ -103,36 +104,41 @@ def as_iterable(values: Any) -> Any:
 
 
 class CombineShards(beam.PTransform):
-    """`(shard, value)` pairs → one combined value for each shard.
+    """`(shard, value)` pairs → one combined value for each shard."""
 
-    Args:
-        in_tree: each bundle gives as much as the result, so in a batch several workers share a
-            shard first. Beam's `with_fanout` would leave the choice of a grouping to the runner.
-    """
-
-    def __init__(self, combine_fn: beam.CombineFn, value_type: type, in_tree: bool = False) -> None:
+    def __init__(self, combine_fn: beam.CombineFn, value_type: type) -> None:
         super().__init__()
-        self._fn, self._type, self._in_tree = combine_fn, value_type, in_tree
+        self._fn, self._type = combine_fn, value_type
 
     def expand(self, keyed: beam.PCollection) -> beam.PCollection:
-        pair = beam.typehints.KV[int, self._type]
-        is_batch = keyed.is_bounded and windows.is_settled(keyed)
-        if self._in_tree and is_batch and not has_one_worker(keyed.pipeline):
-            keyed |= "Spread" >> beam.MapTuple(_spread).with_output_types(pair)
-            keyed |= "CombineSome" >> self._combine(keyed).with_output_types(pair)
-            keyed |= "Unspread" >> beam.MapTuple(_unspread).with_output_types(pair)
-        combined = keyed | "Combine" >> self._combine(keyed).with_output_types(pair)
+        combined = keyed | "Combine" >> _combine_per_key(keyed, self._fn, self._type)
         return combined | beam.Values().with_output_types(self._type)
 
-    def _combine(self, keyed: beam.PCollection) -> beam.PTransform:
-        streaming = keyed.pipeline.options.view_as(StandardOptions).streaming
-        if _sorts_whole_records(keyed):
-            # Not CombineValues, which Beam's optimiser may take for a combine of its own.
-            return GroupLarge(self._type) | beam.MapTuple(_combined, self._fn)
-        if streaming and keyed.windowing.is_default():
-            # Python's streaming direct runner fails to translate a CombinePerKey here.
-            return beam.GroupByKey() | beam.CombineValues(self._fn)
-        return beam.CombinePerKey(self._fn)
+
+def combined_in_part(keyed: beam.PCollection, fn: beam.CombineFn, kind: type) -> beam.PCollection:
+    """Pairs from every bundle of a batch → at most `_FANOUT` for each shard, made by many workers.
+
+    Beam's `with_fanout` would group whole values, which Flink cannot sort.
+    """
+    if has_one_worker(keyed.pipeline) or not (keyed.is_bounded and windows.is_settled(keyed)):
+        return keyed
+    pair, name = KV[int, kind], kind.__name__
+    keyed |= f"Spread{name}s" >> beam.MapTuple(_spread).with_output_types(pair)
+    keyed |= f"Combine{name}s" >> _combine_per_key(keyed, fn, kind)
+    return keyed | f"Rekey{name}s" >> beam.MapTuple(_unspread).with_output_types(pair)
+
+
+def _combine_per_key(keyed: beam.PCollection, fn: beam.CombineFn, kind: type) -> beam.PTransform:
+    streaming = keyed.pipeline.options.view_as(StandardOptions).streaming
+    if _sorts_whole_records(keyed):
+        # Not CombineValues, which Beam's optimiser may take for a combine of its own.
+        combine = GroupLarge(kind) | beam.MapTuple(_combined, fn)
+    elif streaming and keyed.windowing.is_default():
+        # Python's streaming direct runner fails to translate a CombinePerKey here.
+        combine = beam.GroupByKey() | beam.CombineValues(fn)
+    else:
+        combine = beam.CombinePerKey(fn)
+    return combine.with_output_types(KV[int, kind])
 
 
 def _spread(shard: int, value: Any) -> tuple[int, Any]:

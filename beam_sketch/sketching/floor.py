@@ -6,8 +6,8 @@ weight: there each bundle tells how many of its records reach each of a few hund
 """
 
 import math
-from collections.abc import Iterable
-from dataclasses import dataclass
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
 from fractions import Fraction
 from typing import Any
 
@@ -38,14 +38,35 @@ def is_floor_worth_a_pass(terms: Terms) -> bool:
     return seen is not None and seen.bundles > 1 and seen.summary.records > 1.2 * terms.samples
 
 
+def _places_of_rungs(records: int) -> NDArray[np.int64]:
+    steps = np.arange(2 + math.log(records, _RUNG_RATIO))
+    return np.unique(np.minimum(_RUNG_RATIO**steps, records).astype(np.int64))
+
+
 def standing_of(reservoir: Reservoir) -> Standing:
     rungs, places = np.empty(0), np.empty(0, np.int64)
     if not isinstance(reservoir.law, WithReplacement) and len(held := reservoir.candidates()):
-        steps = np.arange(2 + math.log(len(held), _RUNG_RATIO))
-        places = np.unique(np.minimum(_RUNG_RATIO**steps, len(held)).astype(np.int64))
+        places = _places_of_rungs(len(held))
         rungs = np.sort(reservoir.law.rank(held))[-places]
     is_shard = reservoir.shard is not None and reservoir.terms.shards > 1
     return Standing(reservoir.terms, is_shard, reservoir.total, rungs, np.diff(places, prepend=0))
+
+
+def _ladder(standings: Sequence[Standing]) -> tuple[NDArray, NDArray[np.int64]]:
+    """All their rungs, from the top, and how many records are known to reach each."""
+    rungs = np.concatenate([one.rungs for one in standings])
+    order = np.argsort(rungs)[::-1]
+    return rungs[order], np.cumsum(np.concatenate([one.counts for one in standings])[order])
+
+
+def merged_standings(standings: Sequence[Standing]) -> Standing:
+    """With as few rungs as one bundle would have. Its floor is lower by a rung at most."""
+    rungs, reached = _ladder(standings)
+    if len(rungs):
+        kept = np.unique(np.searchsorted(reached, _places_of_rungs(reached[-1])))
+        rungs, reached = rungs[kept], reached[kept]
+    total = sum((one.total for one in standings), Fraction(0))
+    return replace(standings[0], total=total, rungs=rungs, counts=np.diff(reached, prepend=0))
 
 
 def floor_from_standings(standings: Iterable[Standing]) -> Any:
@@ -55,8 +76,6 @@ def floor_from_standings(standings: Iterable[Standing]) -> Any:
     if isinstance(law, WithReplacement):
         return law.floor_from_total(sum((one.total for one in standings), Fraction(0)))
     share = law.largest_share if standings[0].is_shard else law.samples
-    rungs = np.concatenate([one.rungs for one in standings])
-    order = np.argsort(rungs)[::-1]
-    reached = np.cumsum(np.concatenate([one.counts for one in standings])[order])
+    rungs, reached = _ladder(standings)
     place = np.searchsorted(reached, share + 12 * math.sqrt(share) + 80)
-    return rungs[order[place]] if place < len(order) else -math.inf
+    return rungs[place] if place < len(rungs) else -math.inf

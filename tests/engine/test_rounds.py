@@ -108,6 +108,10 @@ def test_a_failed_fit_leaves_no_scratch(tmp_path):
     assert not os.listdir(tmp_path)
 
 
-def test_a_sketch_is_the_same_when_its_totals_are_added_in_a_tree(source):
-    parts = collect(lambda p: p | bs.ReadMatrix(source) | bs.SketchMatrix(900, seed=1))
-    assert entries_of(from_parts(parts)) == entries_of(bs.sketch(A, 900, seed=1))
+@pytest.mark.parametrize("method", ["bernstein", "balanced", "l1", "top"])
+def test_a_sketch_is_the_same_when_its_totals_are_added_in_a_tree(method, tmp_path, monkeypatch):
+    monkeypatch.setattr(gather, "_FANOUT", 2)
+    matrix, options = random_matrix(), {"method": method, "seed": 1}
+    read = bs.ReadMatrix(write_shards(matrix, tmp_path, shards=6))
+    parts = collect(lambda p: p | read | bs.SketchMatrix(200, **options))
+    assert entries_of(from_parts(parts)) == entries_of(bs.sketch(matrix, 200, **options))

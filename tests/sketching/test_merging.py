@@ -14,7 +14,7 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.sketching import plan
 from beam_sketch.sketching.algorithm import sketch_sources
 from beam_sketch.sketching.finish import finish, keep, rule, tally
-from beam_sketch.sketching.floor import floor_from_standings, standing_of
+from beam_sketch.sketching.floor import floor_from_standings, merged_standings, standing_of
 from beam_sketch.sketching.methods import METHODS
 from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.sketching.sampler import Sampler
@@ -117,7 +117,11 @@ def test_all_bundles_together_pass_on_about_one_sample(method, bundles):
     blocks = list(block.slices(len(block) // bundles + 1))
     floor = -np.inf
     if not options.replace:
-        floor = floor_from_standings(standing_of(reservoir_of(one, the_plan)) for one in blocks)
+        standings = [standing_of(reservoir_of(one, the_plan)) for one in blocks]
+        merged = [merged_standings(standings[first::3]) for first in range(3)]
+        floor = floor_from_standings(merged)
+        assert floor <= floor_from_standings(standings)
+        assert max(len(one.rungs) for one in merged) < 600
     reservoirs = [reservoir_of(piece, the_plan, floor) for piece in blocks]
     assert sum(len(reservoir.candidates()) for reservoir in reservoirs) <= 1.2 * 20_000
     merged = merge_at_random(reservoirs, np.random.default_rng(0))

@@ -13,7 +13,7 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.core.norms import NORM_SHARDS, Norms, add_norms, refuse_too_many_rows
 from beam_sketch.engine import windows
 from beam_sketch.engine.fold import FoldFn
-from beam_sketch.engine.gather import CombineShards, Gather
+from beam_sketch.engine.gather import CombineShards, Gather, combined_in_part
 from beam_sketch.engine.monitor import count
 from beam_sketch.inputs.norms_file import norms_from_pairs, read_norms
 from beam_sketch.sketching.options import SketchOptions
@@ -88,7 +88,8 @@ class SurveyMatrix(beam.PTransform):
 
     def expand(self, sources: beam.PCollection) -> beam.PCollection:
         read = beam.ParDo(_SurveyFn(self._needs, windows.counts_elements(sources)))
-        return sources | "Read" >> read | CombineShards(AddSurveysFn(), Survey, in_tree=True)
+        surveys = combined_in_part(sources | "Read" >> read, AddSurveysFn(), Survey)
+        return surveys | CombineShards(AddSurveysFn(), Survey)
 
 
 class ComputePlan(beam.PTransform):

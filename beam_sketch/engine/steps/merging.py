@@ -13,7 +13,7 @@ import apache_beam as beam
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import CompactCoder
-from beam_sketch.engine.gather import CombineShards, Gather
+from beam_sketch.engine.gather import CombineShards, Gather, combined_in_part
 from beam_sketch.engine.monitor import count
 from beam_sketch.inputs.tables.namings import Naming
 from beam_sketch.sketching.finish import (
@@ -24,7 +24,7 @@ from beam_sketch.sketching.finish import (
     rule,
     tally,
 )
-from beam_sketch.sketching.plan import PlanPiece, Terms
+from beam_sketch.sketching.plan import SHARD_SAMPLES, PlanPiece, Terms
 from beam_sketch.sketching.reservoir import Reservoir
 
 _LOG = logging.getLogger("beam_sketch")
@@ -139,6 +139,9 @@ class FinishSketch(beam.PTransform):
         self._empty, self._pieces = empty, pieces
 
     def expand(self, reservoirs: beam.PCollection) -> beam.PCollection:
+        # A larger sample outweighs what the bundles add to it, and is not worth two shuffles.
+        if self._empty.options.tuning(0).samples <= SHARD_SAMPLES:
+            reservoirs = combined_in_part(reservoirs, MergeReservoirsFn(), Reservoir)
         shards = reservoirs | "Merge" >> CombineShards(MergeReservoirsFn(), Reservoir)
 
         reports = [shards | "Tally" >> beam.Map(tally).with_output_types(Any)]

@@ -13,12 +13,13 @@ from apache_beam.utils.shared import Shared
 from beam_sketch.core.blocks import Source
 from beam_sketch.engine import windows
 from beam_sketch.engine.fold import FoldFn
-from beam_sketch.engine.gather import Gather, as_iterable
+from beam_sketch.engine.gather import as_iterable, combined_in_part
 from beam_sketch.engine.monitor import count
 from beam_sketch.sketching.floor import (
     Standing,
     floor_from_standings,
     is_floor_worth_a_pass,
+    merged_standings,
     standing_of,
 )
 from beam_sketch.sketching.plan import Plan, PlanPiece, Terms, join_plan
@@ -82,7 +83,26 @@ class _RankFn(_SampleFn):
         return is_floor_worth_a_pass(terms)
 
     def results(self, folds: list[Sampler]) -> Iterator[Any]:
-        yield standing_of(_merged(folds))
+        yield 0, standing_of(_merged(folds))
+
+
+class _MergeStandingsFn(beam.CombineFn):
+    def create_accumulator(self) -> list[Standing]:
+        return []
+
+    def add_input(self, held: list[Standing], standing: Standing) -> list[Standing]:
+        return [*held, standing]
+
+    def merge_accumulators(self, accumulators: Iterable[list[Standing]]) -> list[Standing]:
+        return [standing for held in accumulators for standing in held]
+
+    def extract_output(self, held: list[Standing]) -> Standing:
+        return merged_standings(held)
+
+
+def _by_shard(standings: beam.PCollection) -> beam.PCollection:
+    fewer = combined_in_part(standings, _MergeStandingsFn(), Standing)
+    return fewer | "Standings" >> beam.GroupByKey()
 
 
 def _floor(_: int, standings: Iterable[Standing]) -> float:
@@ -110,7 +130,7 @@ class _PruneReservoirs(beam.PTransform):
 
     def expand(self, reservoirs: beam.PCollection) -> beam.PCollection:
         report = beam.MapTuple(_standing).with_output_types(tuple[int, Any])
-        standings = reservoirs | "Report" >> report | beam.GroupByKey()
+        standings = _by_shard(reservoirs | "Report" >> report)
         floors = standings | "Floor" >> beam.MapTuple(_shard_floor)
         return reservoirs | "Prune" >> beam.MapTuple(_pruned, beam.pvalue.AsIter(floors))
 
@@ -127,10 +147,9 @@ class SampleEntries(beam.PTransform):
         pieces = as_iterable(self._pieces)
         floors: Any = ()
         if options.two_pass and not options.replace:
-            reports = sources | "Rank" >> beam.ParDo(
-                _RankFn("threshold", self._default), pieces, ()
-            )
-            floors = beam.pvalue.AsIter(reports | Gather() | "Floor" >> beam.MapTuple(_floor))
+            rank = beam.ParDo(_RankFn("threshold", self._default), pieces, ())
+            standings = _by_shard(sources | "Rank" >> rank.with_output_types(tuple[int, Any]))
+            floors = beam.pvalue.AsIter(standings | "Floor" >> beam.MapTuple(_floor))
         prunes = not options.two_pass and windows.is_settled(sources)
         sample = _SampleFn("sampling", self._default, windows.counts_elements(sources), prunes)
         draw = beam.ParDo(sample, pieces, floors).with_output_types(tuple[int, Reservoir])
