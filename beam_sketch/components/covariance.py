@@ -39,7 +39,7 @@ _SINGLE_RANGE = 1e-6, 1e9
 _MANY_CELLS, _MANY_CELLS_A_ROW = 20_000_000, 200
 # Blocks of a quarter of the rank take about 16 passes, and twice that on a flat spectrum.
 _NARROW_SHARE, _NARROW_PASSES = 4, 32
-# Blocks are not made wider than they must be at the cost of more memory than this.
+# Saving passes is worth this much memory, or a byte a cell if that is more.
 _WIDE_BYTES = 2 << 30
 # A thread holds its product in two precisions, and two more wait for their turn to be added.
 _THREAD_BYTES_A_NUMBER = 4 + 3 * 8
@@ -119,7 +119,7 @@ class Iterating:
             and self._of_mean <= 100 * matrix.rows.centred_squares(matrix.columns)
         )
         saves_passes = sketch is not None or cells > max(_MANY_CELLS, _MANY_CELLS_A_ROW * side)
-        is_affordable = self._bytes(full_width(side, self._rank)) <= _WIDE_BYTES
+        is_affordable = self._bytes(full_width(side, self._rank)) <= max(_WIDE_BYTES, cells)
         self._is_wide = self._is_small or (saves_passes and is_affordable)
         self._begin(None if sketch is None else partial(self._start_from, sketch))
 

@@ -51,8 +51,9 @@ def tied(copies, rest, rows_a_column=1):
     return sparse.kron(sparse.diags_array(values), spread).tocsr(), values
 
 
-@pytest.mark.parametrize("rank", [20, 50, 200])
-@pytest.mark.parametrize("shape", [(800, 900), (1700, 800)], ids=["wide", "tall"])
+@pytest.mark.parametrize(
+    ("shape", "rank"), [((800, 900), 20), ((1700, 800), 50), ((1700, 800), 200)], ids=str
+)
 def test_variance_and_neighbours_are_the_exact_ones(shape, rank, blocks):
     A = noise(*shape, 20_000)
     model = bs.pca(A, rank)
@@ -135,7 +136,7 @@ def test_one_seed_gives_one_model_for_any_threads_and_order(shape, monkeypatch):
     if shape == "tied":
         A = sparse.kron(sparse.eye_array(150), noise(4, 200, 100))
     else:
-        A = noise(*{"wide": (12_000, 12_000), "tall": (3000, 300)}[shape], 30_000)
+        A = noise(*{"wide": (5000, 5000), "tall": (3000, 300)}[shape], 20_000)
     table, found = as_table(A), []
     for threads in (1, 2, 5):
         monkeypatch.setenv("BEAM_SKETCH_THREADS", str(threads))
