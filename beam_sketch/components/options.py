@@ -43,8 +43,7 @@ class FitOptions:
 
 def require_room(size: int, rank: int, rows: int, columns: int) -> None:
     """For that many bytes of vectors, which have a number for each row."""
+    mend = "Lower --rank, pick rows with --min-columns or --top-rows, or give it more memory."
     if columns < rows:
-        mend = "Lower --rank or, if these rows are the observations, add --transpose."
-    else:
-        mend = "Lower --rank, pick rows with --min-columns or --top-rows, or give it more memory."
+        mend += " If these rows are the observations, add --transpose."
     require_memory(size, f"{rank:,} components of {rows:,} rows and {columns:,} columns", mend)

@@ -2,6 +2,7 @@
 
 import tracemalloc
 
+import apache_beam as beam
 import numpy as np
 import pyarrow as pa
 import pytest
@@ -12,9 +13,9 @@ import beam_sketch as bs
 from beam_sketch.components import covariance, projection
 from beam_sketch.core import cores, memory
 from beam_sketch.passes import krylov, long_vectors
-from beam_sketch.passes.columns import partitioning, products
+from beam_sketch.passes.columns import partitioning, products, row_moments
 from tests.components import exact
-from tests.support import as_table
+from tests.support import as_table, collect, write_shards
 
 
 @pytest.fixture(autouse=True)
@@ -147,6 +148,16 @@ def test_one_seed_gives_one_model_for_any_threads_and_order(shape, monkeypatch):
     assert _bytes_of(bs.pca(table, 6, normalize="tfidf", seed=4))[0] != found[0][0]
 
 
+@pytest.mark.parametrize("workers", [1, 2])
+def test_a_pipeline_gives_the_same_bytes_for_a_tall_matrix_with_ties(workers, tmp_path):
+    A = sparse.kron(sparse.eye_array(150), noise(80, 2, 20)).tocoo()
+    flags = f"--direct_num_workers={workers}", "--direct_running_mode=multi_threading"
+    entries = bs.ReadMatrix(write_shards(A, tmp_path / "in"))
+    fit = bs.FitComponents(6, seed=3, output=tmp_path / "model")
+    collect(lambda p: p | entries | fit | beam.Map(repr), *flags, f"--temp_location={tmp_path}")
+    assert _bytes_of(bs.load_model(tmp_path / "model"))[:2] == _bytes_of(bs.pca(A, 6, seed=3))[:2]
+
+
 def test_many_short_columns_are_projected_in_bounded_memory(tmp_path, monkeypatch):
     A, rank = noise(120, 40_000, 0), 100
     monkeypatch.setattr(partitioning, "PANEL_RECORDS", 1 << 19)
@@ -173,13 +184,14 @@ def test_many_short_columns_are_projected_in_bounded_memory(tmp_path, monkeypatc
         ),
         (lambda: bs.pca(noise(900, 900, 0), 100), 2e6, "100 components.*Lower --rank"),
         (lambda: bs.pca(noise(50, 9000, 0), 40), 2e6, "each of 9,000 columns.*output="),
+        (lambda: bs.pca(noise(9000, 50, 0), 1), 2e5, "sums of up to .* rows.*--transpose"),
         (lambda: bs.stats(noise(900, 900, 0)), 1e6, "shorter side is 900.*more memory"),
     ],
-    ids=["rows", "basis", "columns", "stats"],
+    ids=["rows", "basis", "columns", "grouping", "stats"],
 )
 def test_what_cannot_fit_is_refused_before_the_first_pass(job, free, message, blocks, monkeypatch):
-    monkeypatch.setattr(memory, "memory_limit", lambda: 10**9 + free)
-    monkeypatch.setattr(memory, "memory_in_use", lambda: 10**9)
+    monkeypatch.setattr(memory, "free_memory", lambda: free)
+    monkeypatch.setattr(row_moments, "_FEW_ROWS", 1000)
     with pytest.raises(bs.DataError, match=message):
         job()
     assert not blocks
@@ -187,8 +199,7 @@ def test_what_cannot_fit_is_refused_before_the_first_pass(job, free, message, bl
 
 def test_fewer_threads_are_advised_where_they_are_enough(monkeypatch):
     monkeypatch.setattr(partitioning, "PANEL_RECORDS", 500)
-    monkeypatch.setattr(memory, "memory_limit", lambda: 8e6)
-    monkeypatch.setattr(memory, "memory_in_use", lambda: 0)
+    monkeypatch.setattr(memory, "free_memory", lambda: 8e6)
     A = noise(1000, 1000, 30_000)
     monkeypatch.setenv("BEAM_SKETCH_THREADS", "16")
     with pytest.raises(bs.DataError, match="BEAM_SKETCH_THREADS to fewer"):
@@ -199,9 +210,10 @@ def test_fewer_threads_are_advised_where_they_are_enough(monkeypatch):
 
 def test_the_memory_is_the_least_of_the_cgroups_above_the_process(tmp_path, monkeypatch):
     (tmp_path / "pod" / "container").mkdir(parents=True)
-    (tmp_path / "pod" / "memory.max").write_text("123456789\n")
+    (tmp_path / "pod" / "memory.max").write_text("1000000000\n")
     (tmp_path / "pod" / "container" / "memory.max").write_text("max\n")
     (tmp_path / "cgroup").write_text("0::/pod/container\n")
     monkeypatch.setattr(cores, "_CGROUPS", tmp_path)
     monkeypatch.setattr(cores, "_MEMBERSHIPS", tmp_path / "cgroup")
-    assert memory.memory_limit() == 123456789
+    monkeypatch.setattr(memory, "_in_use", lambda: (5 * 10**9, 2 * 10**8))
+    assert 7e8 < memory.free_memory() < 8e8

@@ -167,7 +167,7 @@ def test_bad_input(entries, options, message):
 
 
 def test_vectors_that_cannot_fit_are_refused_before_any_krylov_pass(monkeypatch):
-    monkeypatch.setattr(memory, "memory_limit", lambda: 10_000)
+    monkeypatch.setattr(memory, "free_memory", lambda: 10_000)
     monkeypatch.setattr(covariance.Iterating, "next_pass", lambda _: pytest.fail("a pass began"))
     with pytest.raises(bs.DataError, match=r"do not fit in memory.*Lower --rank"):
         bs.pca(A)

@@ -8,7 +8,12 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.kernels import kernel
+from beam_sketch.core.memory import require_memory
 from beam_sketch.passes.columns.panels import Panel
+
+_FEW_ROWS = 1 << 20
+# Four numbers for each row, and their copy.
+_MERGE_BYTES = 64
 
 
 @kernel
@@ -62,6 +67,9 @@ class RowMoments:
             return cls(panel.rows, counts, means, np.add.reduceat(apart * apart, panel.starts[:-1]))
 
     def __add__(self, other: RowMoments) -> RowMoments:
+        if (rows := len(self.keys) + len(other.keys)) > _FEW_ROWS:
+            mend = "Give it more memory. If these rows are the observations, add --transpose."
+            require_memory(_MERGE_BYTES * rows, f"the sums of up to {rows:,} rows", mend)
         mine, theirs = ((one.keys, one.counts, one.means, one.squares) for one in (self, other))
         return RowMoments(*_merged(mine, theirs))
 
