@@ -9,13 +9,12 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from beam_sketch.api.matrix_input import checked_flags, only_builds_graph, run_program
-from beam_sketch.components.doubts import doubts_of_fit
+from beam_sketch.components.doubts import doubts_of_fit, of_a_sketch
 from beam_sketch.components.fit import Fitting
 from beam_sketch.components.model import Model
 from beam_sketch.components.options import DEFAULT_RANK, FitOptions
 from beam_sketch.components.preparation import Preparation, RowList
 from beam_sketch.components.projection import Destination
-from beam_sketch.core.blocks import Block
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.files.scratch import Scratch
@@ -41,22 +40,6 @@ def writing(
         yield to
 
 
-def entries_to_start_from(
-    sketch: Sketch | Path, normalize: Normalization | None
-) -> tuple[Block, list[str]]:
-    """And what to warn of."""
-    # Only now, since it loads SciPy.
-    from beam_sketch.api.sketch_result import Sketch, entries_of, load
-
-    sketch, said = sketch if isinstance(sketch, Sketch) else load(sketch), []
-    if (kind := sketch.info.get("normalize")) != normalize:
-        said.append(
-            f"the sketch's normalisation is {kind or 'none'}, and the model's is "
-            f"{normalize or 'none'}, so it was a poor start. Give both the same --normalize."
-        )
-    return entries_of(sketch, None), said
-
-
 def fit(
     A: Any,
     options: FitOptions,
@@ -68,10 +51,13 @@ def fit(
     keywords: dict[str, Any] | None = None,
 ) -> tuple[Model, list[str]]:
     """The model, and what to warn of."""
-    flags = checked_flags(beam_flags)
-    entries, said = (
-        (None, []) if sketch is None else entries_to_start_from(sketch, options.normalize)
-    )
+    flags, entries, said = checked_flags(beam_flags), None, []
+    if sketch is not None:
+        # Only now, since it loads SciPy.
+        from beam_sketch.api.sketch_result import Sketch, entries_of, load
+
+        sketch = sketch if isinstance(sketch, Sketch) else load(sketch)
+        entries, said = entries_of(sketch, None), list(of_a_sketch(sketch.info, options.normalize))
     with writing(output, MODEL, overwrite, flags) as to:
 
         def new_program(scratch: Scratch) -> Fitting:

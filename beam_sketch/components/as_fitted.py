@@ -87,9 +87,7 @@ def _options_in_notes(stored: Mapping[str, Any]) -> Options:
     for note in stored["notes"]:
         if layer := re.match(r"(?:AnnData's|Cell Ranger, genome) (.+?)(?:, not |$)", note):
             options |= {} if layer[1] == "X" else {"layer": layer[1]}
-        elif fields := re.match(
-            r"rows = fields ([\d,-]+), columns = lines(, named by field \d+)?$", note
-        ):
+        elif fields := _DENSE_NOTE.fullmatch(note):
             options |= {} if re.fullmatch(r"1(-\d+)?", fields[1]) else {"columns": fields[1]}
     return options
 

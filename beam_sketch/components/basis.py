@@ -11,13 +11,10 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.components.matching import Match, ModelRows, match_rows, numbers_of
-from beam_sketch.components.matching import no_shared_row_error as no_shared_row_error
 from beam_sketch.components.preparation import Scaling, scaling_in
 from beam_sketch.components.vector_tables import vectors_of
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.name_lists import LoadedNames
 from beam_sketch.core.normalizations import Normalization
-from beam_sketch.inputs.names import AxisNames, NamedRange
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.passes.columns.normalization import normalized_panel
 from beam_sketch.passes.columns.panels import Panel
@@ -59,18 +56,13 @@ class Basis:
         offset = -empty_vector(rows, vectors)
         return cls(known, match, vectors, offset, info["normalize"], idf, scaling_in(rows))
 
+    @property
+    def weights(self) -> NDArray[np.float32]:
+        """How much each row counts in the components: the squared length of its vector."""
+        return np.einsum("ij,ij->i", self.vectors, self.vectors)
+
     def for_input(self, is_text: bool, origin: Reading | None = None) -> Basis:
         return replace(self, match=match_rows(self.rows, is_text, origin))
-
-    def require_ids(self, is_text: bool) -> None:
-        if is_text != self.rows.is_text:
-            raise DataError("the model shares no row with the input: their ids differ in kind.")
-
-    def for_names(self, names: pa.Array | None) -> Basis:
-        if names is None:
-            return self
-        listed = AxisNames((NamedRange(LoadedNames(names), len(names)),))
-        return self.for_input(False, Reading(formats=(), files=0, axis_names=(listed, None)))
 
     def normalized(self, panel: Panel) -> Panel:
         """And scaled, as the columns of the fit were."""

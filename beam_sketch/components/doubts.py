@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import logging
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from typing import Any
 
@@ -10,14 +12,13 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_sketch.components.basis import Basis
 from beam_sketch.components.matching import absent_rows_advice
 from beam_sketch.components.preparation import variances
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.inputs.names import count_feature_types
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.passes.columns.partitioning import Partitioned
-from beam_sketch.passes.columns.whole_columns import WholeColumns, panels_of
+from beam_sketch.passes.columns.whole_columns import WholeColumns
 
 # No logarithm of a count is larger, even to base 2.
 _LARGEST_LOG = 25
@@ -25,6 +26,12 @@ _LARGEST_LOG = 25
 _BARCODE = re.compile(r"(?<![A-Za-z])[ACGT]{12,}(?![A-Za-z])")
 # A row drowns the others with nearly all the variance, or with half if it is far above the median.
 _NEARLY_ALL, _TIMES_THE_MEDIAN = 0.95, 1000
+
+
+def warn(message: str) -> None:
+    """For a step of a pipeline: Python's warnings are not in a worker's log."""
+    logging.getLogger("beam_sketch").warning(message)
+    warnings.warn(message, stacklevel=1)
 
 
 def of_the_rows(reading: Reading | None, rows: pa.Table) -> Iterator[str]:
@@ -56,13 +63,10 @@ def of_the_rows(reading: Reading | None, rows: pa.Table) -> Iterator[str]:
 
 
 def look_normalized(partitioned: Partitioned) -> bool:
-    """Whether the values of some columns are small and mostly fractions, as counts are not."""
-    for partition in partitioned.partitions()[:1]:
-        for panel in panels_of(partition, lambda panel: panel):
-            are_small = len(panel) and np.abs(panel.value).max() < _LARGEST_LOG
-            # Ratings come in halves.
-            return bool(are_small and np.mean(panel.value % 0.25 != 0) > 0.5)
-    return False
+    """Whether the first values are small and mostly fractions, as counts are not."""
+    values = next(partitioned.sources()[0].blocks()).value
+    # Ratings come in halves.
+    return bool(np.abs(values).max() < _LARGEST_LOG and np.mean(values % 0.25 != 0) > 0.5)
 
 
 def normalized_twice(kind: Normalization | None, reading: Reading | None) -> str:
@@ -103,10 +107,13 @@ def of_a_drowning_row(matrix: WholeColumns, rows: pa.Table, center: bool) -> Ite
 
 
 def of_unmatched_rows(
-    basis: Basis, is_seen: NDArray[np.bool_], lacking: int, cells: int
+    weights: NDArray[np.float32] | None, is_seen: NDArray[np.bool_], lacking: int, cells: int
 ) -> Iterator[str]:
-    """Of a projection: which of the model's rows have a cell, and how many cells have no row."""
-    yield from basis.match.doubts
+    """Of a projection: which of the model's rows have a cell, and how many cells have no row.
+
+    Args:
+        weights: `Basis.weights`; None if the input lists its rows, and `Match` knows what it lacks.
+    """
     if lacking:
         yield (
             f"{lacking:,} of {cells:,} entries lie in rows that the model lacks, and add nothing "
@@ -114,14 +121,23 @@ def of_unmatched_rows(
         )
     # A table of entries lists no rows, and a few documents lack most words by chance. By Good and
     # Turing's estimate, the words that they lack weigh at most their distinct words over all.
-    weights = np.einsum("ij,ij->i", basis.vectors, basis.vectors)
     by_chance = is_seen.sum() / max(cells - lacking, 1)
-    if basis.match.absent is None and weights[~is_seen].sum() > (0.1 + by_chance) * weights.sum():
+    if weights is not None and weights[~is_seen].sum() > (0.1 + by_chance) * weights.sum():
         yield absent_rows_advice(int((~is_seen).sum()), len(is_seen))
 
 
 def explained_quantity(center: bool) -> str:
     return "variance" if center else "sum of squares"
+
+
+def of_a_sketch(sketch: Mapping[str, Any], normalize: Normalization | None) -> Iterator[str]:
+    """Of the one that a fit starts from, by its manifest."""
+    if (kind := sketch.get("normalize")) != normalize:
+        yield (
+            f"the sketch's normalisation is {kind or 'none'}, and the model's is "
+            f"{normalize or 'none'}, so it was a poor start. Give both the same --normalize "
+            "(normalize=)."
+        )
 
 
 def doubts_of_fit(info: Mapping[str, Any]) -> list[str]:

@@ -3,15 +3,15 @@
 from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_sketch.components import doubts as surprises
+from beam_sketch.components import doubts
 from beam_sketch.components.basis import Basis
-from beam_sketch.components.doubts import doubts_of_fit
 from beam_sketch.components.matching import row_table
 from beam_sketch.components.model import Model, stage_rows
 from beam_sketch.components.options import FitOptions, require_room
@@ -43,7 +43,6 @@ from beam_sketch.store.manifest import MODEL, Listing
 
 # Vectors are stored as float32.
 _VALUE_RANGE = 1e-30, 1e30
-doubts = doubts_of_fit
 
 
 @dataclass(frozen=True)
@@ -104,7 +103,7 @@ class Fitting:
             is_carried = matrix.columns * len(variances) <= self.carried_numbers
             return Model(info, rows, projected.table() if is_carried else None, left_out)
         parts = [*stage_rows(self.to.folder, rows, left_out), *projected.parts]
-        return _publish(self.to, info, parts, rows, left_out)
+        return Commit(partial(_publish, self.to, info, parts, rows, left_out))
 
     def _check(self, matrix: WholeColumns) -> None:
         low, high = _VALUE_RANGE
@@ -128,12 +127,12 @@ class Fitting:
         self, total: Partitioned, reading: Reading | None, labels: pa.Table, prepared: Prepared
     ) -> list[str]:
         options, kept = self.options, labels.filter(from_numpy(prepared.is_kept))
-        said = [*surprises.of_the_rows(reading, labels), *prepared.doubts]
-        if options.normalize and surprises.look_normalized(total):
+        said = [*doubts.of_the_rows(reading, labels), *prepared.doubts]
+        if options.normalize and doubts.look_normalized(total):
             said.append(doubts.normalized_twice(options.normalize, reading))
-        said += surprises.of_empty_columns(reading, prepared.matrix.columns)
+        said += doubts.of_empty_columns(reading, prepared.matrix.columns)
         if not self.preparation.scale:
-            said += surprises.of_a_drowning_row(prepared.matrix, kept, options.center)
+            said += doubts.of_a_drowning_row(prepared.matrix, kept, options.center)
         return said
 
     def _describe(

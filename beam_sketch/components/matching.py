@@ -6,7 +6,7 @@ This one rule serves `project`, `Model.transform` and `Project`.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -15,7 +15,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.components.vector_tables import is_textual, keys_of, names_at
-from beam_sketch.core.blocks import Block
+from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.buffers import from_numpy, to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
@@ -260,23 +260,32 @@ def _occurrences(keys: NDArray[np.int64]) -> NDArray[np.int64]:
     return before
 
 
-def with_model_ids(model: ModelRows, match: Match, block: Block) -> Block:
-    """Integer rows as the model calls them. Unknown rows stay apart, and become none of its."""
-    if not len(block):
-        return block
-    ids, codes = np.unique(block.row, return_inverse=True)
-    lines = match.lines_of(ids)
-    is_known = lines < len(model)
-    if model.is_text:
+@dataclass(frozen=True)
+class Renumbered(Source):
+    """A source with named integer rows, which it gives under the model's `ids`.
+
+    Rows that the model lacks stay apart from each other, since they count in normalising.
+    """
+
+    source: Source
+    ids: pa.Array
+    match: Match
+
+    def blocks(self, rows_only: bool = False) -> Iterator[Block]:
+        for block in self.source.blocks():
+            row = self._rows(block.row) if len(block) else block.row
+            yield Block(row, block.col, block.value, skipped=block.skipped)
+
+    def _rows(self, row: NDArray[np.int64]) -> Labels | NDArray[np.int64]:
+        lines = self.match.lines_of(np.arange(row.max() + 1))
+        unknown = np.flatnonzero(lines == self.match.unknown)
+        lines[unknown] = len(self.ids) + np.arange(len(unknown))
+        if not is_textual(self.ids):
+            known = to_numpy(self.ids)
+            return np.concatenate([known, known.max() + 1 + unknown])[lines][row]
         # U+FFFE is no character, so no label of the model begins with it.
-        others = pa.array(np.char.add("\ufffe", ids.astype(str)), model.ids.type)
-        words = pa.concat_arrays([model.ids.take(from_numpy(lines[is_known])), others])
-        places = np.where(is_known, is_known.cumsum() - 1, is_known.sum() + np.arange(len(ids)))
-        row: Labels | NDArray[np.int64] = Labels(words, places[codes])
-    else:
-        known = to_numpy(model.ids)
-        row = np.where(is_known, known.take(lines, mode="clip"), known.max() + 1 + ids)[codes]
-    return Block(row, block.col, block.value, shape=(0, block.shape[1]), skipped=block.skipped)
+        others = pa.array(np.char.add("\ufffe", unknown.astype(str)), self.ids.type)
+        return Labels(pa.concat_arrays([self.ids, others]).take(from_numpy(lines)), row)
 
 
 def _example(labels: pa.Array) -> str:

@@ -24,6 +24,7 @@ from beam_sketch.passes.columns.partitioning import (
     Partitioned,
     Partitioner,
     empty_matrix_error,
+    partitions_of,
 )
 from beam_sketch.passes.columns.products import SLICE_NUMBERS, column_slices
 from beam_sketch.passes.columns.whole_columns import panels_of, with_empty_columns
@@ -155,11 +156,13 @@ class Projecting:
         basis: Basis = self.basis.get().for_input(summary.text[0], reading)
         if self.keep_empty and reading and reading.shape[1]:
             total = with_empty_columns(engine, total)
-        done = project_columns(engine, total.partitions(), basis, reading, self.to)
+        done = project_columns(engine, partitions_of(engine, total), basis, reading, self.to)
         if done.lacking == done.cells:
             raise no_shared_row_error(done.cells) if done.cells else empty_matrix_error(summary)
         is_seen, absent = done.is_seen[: basis.rows.fitted], basis.match.absent
-        said = list(doubts.of_unmatched_rows(basis, is_seen, done.lacking, done.cells))
+        weights = basis.weights if absent is None else None
+        said = list(basis.match.doubts)
+        said += doubts.of_unmatched_rows(weights, is_seen, done.lacking, done.cells)
         if basis.normalize and engine.once(lambda: doubts.look_normalized(total)):
             said.append(doubts.normalized_twice(basis.normalize, reading))
         info = {

@@ -89,7 +89,13 @@ class Reading:
             columns = None
         names = rows, columns
         return replace(
-            self, taken=(), left=(), warnings=(), other_names=(), own_output=(), axis_names=names
+            self,
+            taken=self.taken[:1],
+            left=(),
+            warnings=(),
+            other_names=(),
+            own_output=(),
+            axis_names=names,
         )
 
     def line(self) -> str:

@@ -3,19 +3,20 @@
 from __future__ import annotations
 
 import dataclasses
-import logging
 import os
 import warnings
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from typing import Any
 
 import apache_beam as beam
 import pyarrow as pa
 from apache_beam.options.pipeline_options import GoogleCloudOptions, PortableOptions
 
-from beam_sketch.components.fit import Fitting, doubts
+from beam_sketch.components.doubts import doubts_of_fit, of_a_sketch, warn
+from beam_sketch.components.fit import Fitting
 from beam_sketch.components.model import Model
 from beam_sketch.components.options import DEFAULT_RANK, FitOptions
+from beam_sketch.components.preparation import Preparation, RowList
 from beam_sketch.components.projection import Destination
 from beam_sketch.core.blocks import Block, Source, concatenate
 from beam_sketch.core.errors import OptionError
@@ -36,8 +37,8 @@ from beam_sketch.store.sketch_folder import read_parts
 
 # 32 MB of the columns' vectors.
 _CARRIED_NUMBERS = 1 << 23
-# Grouping, weighting and projecting.
-_OTHER_PASSES = 3
+# Numbering, grouping, weighting, dispersion, preparing and projecting.
+_OTHER_PASSES = 6
 _JOINS_WINDOWS = (
     "FitComponents fits one model to the entries of all windows together. For a model of one "
     "window, filter the entries first; to join them on purpose, put them in the global window."
@@ -47,21 +48,6 @@ _NEEDS_TEMP_LOCATION = (
     "each would look in its own temporary folder. Unless all workers are on this machine, give "
     "--temp_location a shared folder or a bucket."
 )
-
-
-def _warn(message: str) -> None:
-    """Python's warnings are not in a worker's log."""
-    logging.getLogger("beam_sketch").warning(message)
-    warnings.warn(message, stacklevel=1)
-
-
-def poor_start(sketch: Mapping[str, Any], normalize: Normalization | None) -> str | None:
-    if (kind := sketch.get("normalize")) == normalize:
-        return None
-    return (
-        f"the sketch's normalisation is {kind or 'none'}, and the model's is "
-        f"{normalize or 'none'}, so it was a poor start. Give both the same normalize=."
-    )
 
 
 @dataclasses.dataclass(frozen=True)
@@ -74,8 +60,8 @@ class _Start:
     def get(self) -> Block:
         if isinstance(self.sketch, str):
             manifest = read_manifest(self.sketch, SKETCH)
-            if doubt := poor_start(manifest, self.normalize):
-                _warn(doubt)
+            for doubt in of_a_sketch(manifest, self.normalize):
+                warn(doubt)
             sources: Iterable[Source] = read_parts(self.sketch, manifest)
         else:
             sources = sources_from([self.sketch])
@@ -89,7 +75,7 @@ def _start_from(sketch: Any, normalize: Normalization | None) -> _Start:
         return _Start(folder, normalize)
     if not (hasattr(sketch, "to_arrow") and hasattr(sketch, "info")):
         raise OptionError(f"sketch must be a folder or a Sketch, not a {type(sketch).__name__}.")
-    if doubt := poor_start(sketch.info, normalize):
+    for doubt in of_a_sketch(sketch.info, normalize):
         warnings.warn(doubt, stacklevel=3)
     return _Start(sketch.to_arrow().select(["row", "col", "value"]), normalize)
 
@@ -110,8 +96,8 @@ def _released(keyed: tuple[int, Iterable[Model]], scratch: ScratchFolder) -> Ite
     scratch.remove()
     for model in keyed[1]:
         count("krylov_passes", model.info["passes"])
-        for message in doubts(model.info):
-            _warn(message)
+        for message in doubts_of_fit(model.info):
+            warn(message)
         yield model
 
 
@@ -124,8 +110,14 @@ class FitComponents(TakesEntries):
 
     Args:
         rank: how many components. There are fewer, with a warning, if the matrix has no more.
-        center: subtract the mean of the non-empty columns.
+        center: subtract the mean column.
         normalize: "log1p", "lognorm" or "tfidf".
+        keep_empty: count columns with no entry as observations, up to the largest id.
+        min_columns: keep the rows that have an entry in at least this many columns.
+        top_rows: then keep this many of the most variable rows, as `pca` does.
+        keep_rows: then keep those of these ids or names, or of a file with one on each line.
+        scale: give each row unit variance.
+        clip: bound the scaled values, in standard deviations.
         sketch: the folder of a sketch of the entries, or a `Sketch`, to start from. A `Sketch`
             goes into the job's graph, so give a large one as its folder.
         passes: the most Krylov passes. They end sooner once the components have settled.
@@ -152,6 +144,12 @@ class FitComponents(TakesEntries):
         *,
         center: bool = True,
         normalize: Normalization | None = None,
+        keep_empty: bool = False,
+        min_columns: int | None = None,
+        top_rows: int | None = None,
+        keep_rows: RowList | None = None,
+        scale: bool = False,
+        clip: float | None = None,
         sketch: Any = None,
         passes: int | None = None,
         seed: int | None = None,
@@ -161,6 +159,8 @@ class FitComponents(TakesEntries):
     ) -> None:
         super().__init__(columns)
         self._options = FitOptions.checked(rank, center, normalize, passes, seed)
+        picks = min_columns, top_rows, keep_rows
+        self._preparation = Preparation.checked(keep_empty, *picks, scale, clip)
         self._output, self._overwrite = output, overwrite
         self._start = None if sketch is None else _start_from(sketch, self._options.normalize)
 
@@ -182,7 +182,7 @@ class FitComponents(TakesEntries):
             entries |= "OneWindow" >> beam.WindowInto(beam.window.GlobalWindows())
             entries.element_type = element_type
         scratch = pipeline_scratch(entries.pipeline)
-        program = Held(Fitting(self._options, to, self._start, carried_numbers=_CARRIED_NUMBERS))
+        program = Held(Fitting(self._options, to, self._start, _CARRIED_NUMBERS, self._preparation))
         rounds = min(self._options.passes + _OTHER_PASSES, ROUNDS)
         return (
             self._sources(entries)
@@ -193,5 +193,5 @@ class FitComponents(TakesEntries):
         )
 
     def display_data(self) -> dict[str, Any]:
-        options = dataclasses.asdict(self._options)
+        options = dataclasses.asdict(self._options) | self._preparation.as_dict()
         return {name: value for name, value in options.items() if value is not None}

@@ -13,6 +13,14 @@ from beam_sketch.core.normalizations import Normalization
 from beam_sketch.passes.columns.panels import Panel, refuse_cells
 
 COLUMN_SUM = 10_000
+# What is wrong with a cell that a normalisation cannot take.
+FAULTS = {
+    "log1p": "is {:g}, and log1p needs values above -1. Leave out --normalize.",
+    "lognorm": (
+        "is {:g}, and lognorm needs counts, which are never negative. If the values are "
+        "normalised already, leave out --normalize, or read the counts with --layer."
+    ),
+}
 
 
 @kernel
@@ -44,23 +52,23 @@ def _in_range(panel: Panel) -> NDArray[np.float64]:
     return np.ldexp(value, -np.frexp(largest)[1][panel.col])
 
 
+def undefined_cells(panel: Panel, kind: Normalization) -> NDArray[np.bool_]:
+    """For one of the `FAULTS`."""
+    return panel.value <= -1 if kind == "log1p" else panel.value < 0
+
+
 def normalized_panel(
     panel: Panel, kind: Normalization | None, idf: NDArray[np.float64] | None = None
 ) -> Panel:
     """The panel has no zeros. For `tfidf`, give a weight for each of its rows."""
     if kind is None or not len(panel):
         return panel
+    if kind in FAULTS:
+        refuse_cells(panel, undefined_cells(panel, kind), FAULTS[kind])
     if kind == "log1p":
-        fault = "is {:g}, and log1p needs values above -1. Leave out --normalize."
-        refuse_cells(panel, panel.value <= -1, fault)
         return replace(panel, value=_log1p(panel.value.astype(np.float64, copy=False)))
     value = _in_range(panel)
     if kind == "lognorm":
-        fault = (
-            "is {:g}, and lognorm needs counts, which are never negative. If the values are "
-            "normalised already, leave out --normalize."
-        )
-        refuse_cells(panel, panel.value < 0, fault)
         sums = np.bincount(panel.col, value)
         factors = COLUMN_SUM / np.where(sums, sums, 1)
         return replace(panel, value=_log1p(value * factors.take(panel.col)))
