@@ -15,7 +15,7 @@ from numpy.typing import NDArray
 from beam_sketch.components.as_fitted import Fitted, options_for_files, options_for_memory
 from beam_sketch.components.basis import Basis, empty_vector
 from beam_sketch.components.projection import Projecting
-from beam_sketch.components.vector_tables import sorted_by_id, vectors_of
+from beam_sketch.components.vector_tables import joined, sorted_by_id, vectors_of
 from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
@@ -198,7 +198,9 @@ def open_model(path: str | os.PathLike[str], check_columns: bool = False) -> Mod
     """Reads the columns' vectors only when they are asked for."""
     folder = os.fspath(path)
     manifest = read_manifest(folder, MODEL)
-    rows = model_folder.read_vectors(folder, parts_of(manifest, "rows"))
+    parts = parts_of(manifest, "rows")
+    tables = (model_folder.read_vectors(folder, [part]) for part in parts)
+    rows = joined(tables, sum(part["vectors"] for part in parts), len(manifest["singular_values"]))
     for part in parts_of(manifest, "columns") if check_columns else ():
         read_part_bytes(folder, part, MODEL)
     others = parts_of(manifest, "left-out")

@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
@@ -9,11 +11,12 @@ from numpy.typing import NDArray
 from beam_sketch.core.buffers import from_numpy, to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
+from beam_sketch.core.memory import require_memory
 from beam_sketch.core.name_lists import NameList
 
 _VECTOR = pa.list_(pa.field("element", pa.float32()))
 # A list array counts its numbers in 32 bits.
-_CHUNK_NUMBERS = 1 << 28
+_CHUNK_NUMBERS = 2_000_000_000
 _SORTED_AT_ONCE = 32
 
 
@@ -84,6 +87,18 @@ def sorted_by_id(table: pa.Table) -> pa.Table:
         return table
     order = id_order(table.column(0).combine_chunks())
     return table.take(from_numpy(order))
+
+
+def joined(tables: Iterable[pa.Table], lines: int, width: int) -> pa.Table:
+    """One table of that many lines, whose vectors are one array and never in memory twice."""
+    what = f"the model's {width:,} components of {lines:,} rows"
+    require_memory(4 * lines * width, what, "Give it more memory.")
+    vectors, others, at = np.empty((lines, width), np.float32), [], 0
+    for table in tables:
+        vectors[at : at + len(table)] = vectors_of(table, copy=False)
+        others.append(table.drop_columns("vector"))
+        at, place = at + len(table), table.column_names.index("vector")
+    return pa.concat_tables(others).add_column(place, "vector", _lists(vectors))
 
 
 def vectors_of(table: pa.Table, *, copy: bool = True) -> NDArray[np.float32]:

@@ -131,6 +131,7 @@ def _bytes_of(model):
     return model.row_vectors.tobytes(), model.column_vectors.tobytes(), model.info
 
 
+@pytest.mark.filterwarnings("ignore:the values are small")
 @pytest.mark.parametrize("shape", ["wide", "tall", "tied"])
 def test_one_seed_gives_one_model_for_any_threads_and_order(shape, monkeypatch):
     monkeypatch.setattr(long_vectors, "_CHUNK_WORK", 0)
@@ -172,6 +173,17 @@ def test_many_short_columns_are_projected_in_bounded_memory(tmp_path, monkeypatc
         tracemalloc.stop()
     assert peak < whole.column_vectors.nbytes
     assert sliced.columns.equals(whole.columns)
+
+
+def test_a_model_of_many_parts_is_opened_as_one_array(tmp_path, monkeypatch):
+    monkeypatch.setattr("beam_sketch.components.model._PART_NUMBERS", 100)
+    fitted = bs.pca(noise(90, 80, 500), 4, output=tmp_path)
+    opened = bs.load_model(tmp_path)
+    assert len(list((tmp_path / "rows").iterdir())) == 4
+    assert opened.rows.equals(fitted.rows) and opened.rows["vector"].num_chunks == 1
+    monkeypatch.setattr(memory, "free_memory", lambda: 1000)
+    with pytest.raises(bs.DataError, match="4 components of 90 rows do not fit"):
+        bs.load_model(tmp_path)
 
 
 @pytest.mark.parametrize(
