@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from beam_sketch.api.matrix_input import refuse_dry_run, run_program
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.api.sketch_result import Sketch, entries_of, load
 from beam_sketch.core.errors import DataError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization
@@ -61,13 +62,14 @@ def evaluate(
     rank: int = DEFAULT_RANK,
     shrink: str | float | None = None,
     normalize: Normalization | None = None,
+    progress: bool = False,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
 ) -> dict[str, Any]:
     """How close a sketch is to its matrix, as `beam-sketch evaluate --json` prints it.
 
     Args:
-        A, beam_flags, read_options: as for `stats`.
+        A, progress, beam_flags, read_options: as for `stats`.
         sketch: a `Sketch`, or its folder.
         rank: how many singular vectors the captures use.
         shrink: as for `Sketch.to_scipy`.
@@ -75,8 +77,16 @@ def evaluate(
 
     Raises:
         DataError: the sketch is of another matrix.
+
+    Examples:
+        >>> import numpy as np
+        >>> import beam_sketch as bs
+        >>> A = np.diag([4.0, 2.0, 1.0])
+        >>> round(bs.evaluate(A, bs.sketch(A, 2, method="top"), rank=1)["spectral_error"], 3)
+        0.25
     """
     rank = check_count("rank", rank)
     refuse_dry_run(beam_flags)
     sketch = sketch if isinstance(sketch, Sketch) else load(sketch)
-    return evaluate_input(A, sketch, rank, shrink, normalize, beam_flags, read_options).figures
+    with progress_bars(progress):
+        return evaluate_input(A, sketch, rank, shrink, normalize, beam_flags, read_options).figures

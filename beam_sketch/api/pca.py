@@ -9,6 +9,7 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING, Any
 
 from beam_sketch.api.matrix_input import checked_flags, only_builds_graph, run_program
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.components.doubts import doubts_of_fit, of_a_sketch
 from beam_sketch.components.fit import Fitting
 from beam_sketch.components.model import Model
@@ -85,6 +86,7 @@ def pca(
     seed: int | None = None,
     output: Path | None = None,
     overwrite: bool = False,
+    progress: bool = False,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
 ) -> Model:
@@ -116,6 +118,7 @@ def pca(
         seed: of the random start. Without one, the start is that of seed 0.
         output: a folder for the model. The columns' vectors then need not fit in memory.
         overwrite: replace a model there, once the new one is whole.
+        progress: show a bar for each pass, on standard error.
         beam_flags: Beam's options, to run on files as a job, as in `["--runner=FlinkRunner"]`.
         read_options: those of `ReadMatrix`. A matrix in memory takes `transpose`, `columns`,
             `layer` and `feature_type`.
@@ -123,7 +126,8 @@ def pca(
     options = FitOptions.checked(rank, center, normalize, passes, seed)
     preparation = Preparation.checked(keep_empty, min_columns, top_rows, keep_rows, scale, clip)
     keywords = read_options if output is None else {"exclude": output, **read_options}
-    model, said = fit(A, options, preparation, sketch, output, overwrite, beam_flags, keywords)
+    with progress_bars(progress):
+        model, said = fit(A, options, preparation, sketch, output, overwrite, beam_flags, keywords)
     for message in said:
         warnings.warn(message, stacklevel=2)
     return model

@@ -41,11 +41,24 @@ _MAX_LENGTH = 1 << 28
 
 
 class Sketch:
-    """A sparse matrix B that stands in for A. `load`, `sketch` and `merge` make one.
+    """A sparse matrix B that is near A in spectral norm. `load`, `sketch` and `merge` make one.
+
+    It multiplies as its `to_scipy()` does, and SciPy's iterative solvers take it as an operator.
 
     Attributes:
         info: the manifest, as a dict: `method`, `samples`, `seed`, `shape`, `entries` and more.
+
+    Examples:
+        >>> import numpy as np
+        >>> import beam_sketch as bs
+        >>> B = bs.sketch(np.array([[1.0, 0, 2], [0, 3, 0]]), "100%", method="balanced")
+        >>> (B @ np.ones(3)).tolist(), (B.T @ np.ones(2)).tolist()
+        ([3.0, 3.0], [1.0, 3.0, 2.0])
     """
+
+    dtype = np.dtype(np.float64)
+    # Makes NumPy leave `x @ sketch` to `__rmatmul__`.
+    __array_ufunc__ = None
 
     def __init__(
         self, info: dict[str, Any], table: pa.Table, names: NamePair = (None, None)
@@ -58,7 +71,31 @@ class Sketch:
     def __repr__(self) -> str:
         method = self.info["method"] + (", biased" if self.info["biased"] else "")
         rows, columns = self.shape
+        if (error := self.estimated_error) is not None:
+            method += f", error about {error:.2g}"
         return f"<Sketch {rows} x {columns}, {len(self._table)} entries, {method}>"
+
+    def __matmul__(self, other: Any) -> Any:
+        """B times a vector, a dense or sparse matrix, or a sketch, as for `to_scipy()`."""
+        return self._matrix @ (other._matrix if isinstance(other, Sketch) else other)
+
+    def __rmatmul__(self, other: Any) -> Any:
+        return other @ self._matrix
+
+    def matvec(self, x: NDArray) -> NDArray:
+        """B x. With `rmatvec` and `rmatmat`, it lets SciPy's solvers take a sketch."""
+        return self._matrix @ x
+
+    def rmatvec(self, x: NDArray) -> NDArray:
+        """Bᵀ x."""
+        return self._matrix.T @ x
+
+    rmatmat = rmatvec
+
+    @property
+    def T(self) -> sparse.csc_array:
+        """Bᵀ, as a SciPy array that shares its memory with this sketch."""
+        return self._matrix.T
 
     @property
     def shape(self) -> tuple[int, int]:
@@ -93,7 +130,7 @@ class Sketch:
     def estimated_error(self) -> float | None:
         """‖A − B‖₂ / ‖A‖₂, estimated from B alone. It is an estimate, not a bound.
 
-        None for a biased sketch, for a plain sketch of sketches, and where the sample is too
+        None for `top` and `l2-trim`, for a plain sketch of sketches, and where the sample is too
         thin to show ‖A‖₂.
         """
         return estimated_error([self._whole], self.info)
@@ -216,6 +253,10 @@ class Sketch:
         return self._column(("row", "col")[axis])
 
     @cached_property
+    def _matrix(self) -> sparse.csr_array:
+        return self.to_scipy()
+
+    @cached_property
     def _whole(self) -> SketchPart:
         return part_from_arrow(self._table, self.info)
 
@@ -270,6 +311,12 @@ def load(path: str | os.PathLike[str]) -> Sketch:
 
     Raises:
         DataError: there is no sketch, a part is missing or damaged, or the format is newer.
+
+    Examples:
+        >>> import beam_sketch as bs
+        >>> bs.sketch([(0, 0, 1.0), (1, 2, 5.0)], 2, method="balanced").save("small")
+        >>> bs.load("small")
+        <Sketch 2 x 3, 2 entries, balanced, error about 0>
     """
     folder = os.fspath(path)
     manifest = read_manifest(folder)

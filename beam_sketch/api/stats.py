@@ -7,6 +7,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 from beam_sketch.api.matrix_input import refuse_dry_run, run_program
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.measures.matrix import Matrix, Measuring
 from beam_sketch.measures.statistics import check_error, statistics_of
@@ -42,6 +43,7 @@ def stats(
     error: float | None = None,
     delta: float = DEFAULT_DELTA,
     normalize: Normalization | None = None,
+    progress: bool = False,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
 ) -> dict[str, Any]:
@@ -52,8 +54,16 @@ def stats(
         error: also find the samples that `bernstein` needs for this ‖A − B‖₂ / ‖A‖₂.
         delta: the chance that the guaranteed budget may fail.
         normalize: describe the matrix after "log1p", "lognorm" or "tfidf".
+        progress: show a bar for each pass, on standard error.
         beam_flags: Beam's options, for files. With a runner, as in `["--runner=FlinkRunner"]`,
             the passes are a Beam job. Without one they run in this process, on every core.
         read_options: those of `ReadMatrix`, for files.
+
+    Examples:
+        >>> import numpy as np
+        >>> import beam_sketch as bs
+        >>> bs.stats(np.diag([4.0, 2.0, 1.0]))["entries"]
+        3
     """
-    return describe_input(A, error, delta, normalize, beam_flags, read_options).figures
+    with progress_bars(progress):
+        return describe_input(A, error, delta, normalize, beam_flags, read_options).figures

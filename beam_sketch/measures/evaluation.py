@@ -16,19 +16,19 @@ from beam_sketch.passes.krylov import Dense
 from beam_sketch.sketching.methods import METHODS
 
 
+def _identity(census: Census) -> dict[str, Any]:
+    return {"entries": census.summary.records, "fingerprint": f"{census.fingerprint:016x}"}
+
+
 def _was_sketched(census: Census, info: dict[str, Any]) -> bool:
-    seen = census.summary.records, f"{census.fingerprint:016x}"
-    return seen == (info["input_entries"], info["input_fingerprint"])
+    drawn_from = {"entries": info["input_entries"], "fingerprint": info["input_fingerprint"]}
+    return _identity(census) == drawn_from
 
 
 def _require_own_sketch(matrix: Matrix, info: dict[str, Any]) -> None:
     if _was_sketched(matrix.records, info) or _was_sketched(matrix.cells, info):
         return
-    records = matrix.records.summary.records, f"{matrix.records.fingerprint:016x}"
-    if (unsummed := info.get("unsummed")) and records == (
-        unsummed["entries"],
-        unsummed["fingerprint"],
-    ):
+    if _identity(matrix.records) == info.get("unsummed"):
         return
     entries = (matrix.cells if info["sum_duplicates"] else matrix.records).summary.records
     if entries != info["input_entries"]:

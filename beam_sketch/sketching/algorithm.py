@@ -3,6 +3,7 @@
 from collections.abc import Iterable, Iterator
 
 from beam_sketch.core.blocks import Block, Source
+from beam_sketch.core.pass_progress import report_progress
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.sketching.finish import finish
 from beam_sketch.sketching.options import SketchOptions
@@ -11,9 +12,11 @@ from beam_sketch.sketching.sampler import Sampler
 from beam_sketch.sketching.survey import Surveyor, collect_survey
 
 
-def _blocks(sources: Iterable[Source], rows_only: bool = False) -> Iterator[Block]:
+def _blocks(sources: Iterable[Source], name: str, rows_only: bool = False) -> Iterator[Block]:
     for source in sources:
-        yield from source.blocks(rows_only)
+        for block in source.blocks(rows_only):
+            yield block
+            report_progress(name, entries=len(block))
 
 
 def sketch_sources(
@@ -28,14 +31,14 @@ def sketch_sources(
 
     `plan` is that of row norms given in advance, if any were.
     """
-    if (needs := options.rule.needs) and options.two_pass:
-        surveyor = Surveyor(needs)
-        for block in _blocks(sources, needs.rows_only):
+    if options.two_pass:
+        surveyor = Surveyor(options.needs)
+        for block in _blocks(sources, "norms", options.needs.rows_only):
             surveyor.add(block)
         plan = plan_after_survey(options, collect_survey([surveyor]), sharded)
     elif plan is None:
         plan = plan_one_pass(options, None, sharded)
     sampler = Sampler(plan, window)
-    for block in _blocks(sources):
+    for block in _blocks(sources, "sampling"):
         sampler.add(block)
     return finish(sampler.reservoir, window)

@@ -15,6 +15,7 @@ from typing import Any, Literal
 from beam_sketch.core.errors import OptionError, check_seed
 from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.sketching.methods import METHODS, Method, Tuning
+from beam_sketch.sketching.survey import Needs
 
 MAX_SAMPLES = 2_000_000_000
 DEFAULT_DELTA = 0.1
@@ -109,6 +110,7 @@ class SketchOptions:
     error: float | None = None
     compact: bool = False
     normalize: Normalization | None = None
+    keep_symmetry: bool = False
 
     @classmethod
     def checked(
@@ -125,6 +127,7 @@ class SketchOptions:
         error: float | None = None,
         compact: bool = False,
         normalize: str | None = None,
+        keep_symmetry: bool = False,
         default_cap: int = DEFAULT_CAP,
     ) -> SketchOptions:
         if samples is None and error is None:
@@ -153,8 +156,16 @@ class SketchOptions:
             raise OptionError(f"row norms go only with the methods {takers}, not with {method}.")
         if (error := _checked_error(error, method, replace)) is not None:
             replace = False
-        if compact not in (True, False):
-            raise OptionError(f"compact must be True or False, not {compact!r}.")
+        for name, flag in (("compact", compact), ("keep_symmetry", keep_symmetry)):
+            if flag not in (True, False):
+                raise OptionError(f"{name} must be True or False, not {flag!r}.")
+        if keep_symmetry:
+            if replace or has_row_norms:
+                raise OptionError(
+                    "a symmetric sketch is drawn without replacement, after a pass that checks the "
+                    "matrix. Leave out --with-replacement (replace=) and --row-norms (row_norms=)."
+                )
+            replace = False
         seed = check_seed(seed)
         if rule.is_fitted:
             default_cap = min(default_cap, DEFAULT_TUNED_CAP)
@@ -171,6 +182,7 @@ class SketchOptions:
             error=error,
             compact=bool(compact),
             normalize=check_normalization(normalize),
+            keep_symmetry=bool(keep_symmetry),
         )
         if isinstance(options.budget, Fraction) and not options.two_pass:
             raise OptionError(
@@ -187,7 +199,12 @@ class SketchOptions:
 
     @property
     def two_pass(self) -> bool:
-        return self.rule.needs is not None and not self.has_row_norms
+        return self.keep_symmetry or (self.rule.needs is not None and not self.has_row_norms)
+
+    @property
+    def needs(self) -> Needs:
+        """What a first pass collects."""
+        return self.rule.needs or Needs()
 
     def for_one_use(self) -> SketchOptions:
         """Without a seed, two uses of one transform must not share even their `entropy`."""
@@ -207,6 +224,7 @@ class SketchOptions:
             "error": self.error,
             "compact": self.compact or None,
             "normalize": self.normalize,
+            "keep_symmetry": self.keep_symmetry or None,
         }
         return {name: value for name, value in shown.items() if value is not None}
 

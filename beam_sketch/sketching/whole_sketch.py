@@ -13,6 +13,7 @@ from beam_sketch.sketching.derived.refinement import refined
 from beam_sketch.sketching.derived.sum_plan import of_sketches, with_unsummed
 from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.sketching.plan import Plan
+from beam_sketch.sketching.symmetry import Half, survey_symmetry
 
 
 def drawn_sketch(
@@ -32,7 +33,14 @@ def drawn_sketch(
     elif options.sum_duplicates:
         records = concatenate([block for source in sources for block in source.blocks()])
         sources, unsummed = [sum_duplicates(records)], [summarise(records, fingerprint=True)[1]]
-    parts = sketch_sources(sources, options, plan, window=window, sharded=sharded)
+    if options.keep_symmetry:
+        found = survey_symmetry(sources)
+        half, options = [Half(source) for source in sources], found.options_for_half(options)
+        parts = [
+            *map(found.mirrored, sketch_sources(half, options, window=window, sharded=sharded))
+        ]
+    else:
+        parts = sketch_sources(sources, options, plan, window=window, sharded=sharded)
     return [with_unsummed(part, unsummed) for part in parts]
 
 

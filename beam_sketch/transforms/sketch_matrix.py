@@ -15,8 +15,7 @@ from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.intake import TakesEntries
 from beam_sketch.engine.steps.between_passes import BetweenPasses
-from beam_sketch.engine.steps.column_groups import GroupColumns
-from beam_sketch.engine.steps.duplicate_sums import RecordUnsummed, SumDuplicates
+from beam_sketch.engine.steps.column_groups import GroupColumns, RecordUnsummed, SumDuplicates
 from beam_sketch.engine.steps.first_pass import ComputePlan, SurveyMatrix, given_surveys
 from beam_sketch.engine.steps.input_readings import RecordInput
 from beam_sketch.engine.steps.merging import FinishSketch
@@ -29,6 +28,7 @@ from beam_sketch.engine.steps.panes import (
 from beam_sketch.engine.steps.refining import Refine
 from beam_sketch.engine.steps.reporting import report_on
 from beam_sketch.engine.steps.second_pass import SampleEntries
+from beam_sketch.engine.steps.symmetric import SketchSymmetric
 from beam_sketch.engine.steps.window_plans import (
     FitAsSideInput,
     PlanAmongEntries,
@@ -56,8 +56,8 @@ class SketchMatrix(TakesEntries):
         samples: the budget: a number, text such as "2M", or, for a method with a first pass,
             a share of the entries such as "5%". With `error` it is the cap, by default 10 million.
         error: cut the sketch to the least size whose estimated ‖A − B‖₂ / ‖A‖₂ is within this.
-        method: `bernstein`, `balanced`, `row-l1`, `l1`, `l2`, or the biased `l2-trim` and `top`.
-            The default is `bernstein`, and with `error` `balanced`.
+        method: `bernstein`, `balanced`, `row-l1`, `l1`, `l2`, or the biased `tuned`, `l2-trim`
+            and `top`. The default is `bernstein`, and with `error` `balanced`.
         delta: the failure probability δ in Bernstein's ρ.
         seed: makes the sketch a function of the entries alone, whatever their order, format or
             runner. Without one, every record draws afresh.
@@ -69,6 +69,8 @@ class SketchMatrix(TakesEntries):
         sum_duplicates: first add up the records of each cell, which shuffles the whole matrix.
         normalize: sketch the matrix as `Normalize` gives it: "log1p", "lognorm" or "tfidf".
         compact: round the values at random to a few bits, which adds no bias and little noise.
+        keep_symmetry: give an exactly symmetric sketch, with the whole diagonal, within the
+            budget. It takes one more pass, which refuses a matrix that is not symmetric.
         columns: the names, or positions from 1, of the row, column and value of a table or record.
 
     Examples:
@@ -99,6 +101,7 @@ class SketchMatrix(TakesEntries):
         sum_duplicates: bool = False,
         normalize: Normalization | None = None,
         compact: bool = False,
+        keep_symmetry: bool = False,
         columns: str | Sequence[str | int] | None = None,
     ) -> None:
         super().__init__(columns)
@@ -114,6 +117,7 @@ class SketchMatrix(TakesEntries):
             error=error,
             compact=compact,
             normalize=normalize,
+            keep_symmetry=keep_symmetry,
         )
         self._has_cap = samples is not None
         is_ready = row_norms is None or isinstance(row_norms, beam.PCollection)
@@ -138,7 +142,7 @@ class SketchMatrix(TakesEntries):
     def _sketch_windows(
         self, sources: beam.PCollection, options: SketchOptions
     ) -> beam.PCollection:
-        """Algorithm 1, for windows that are whole and fire once."""
+        """For windows that are whole and fire once."""
         scratch = BetweenPasses()
         if options.normalize:
             cells = sources | GroupColumns(options.normalize)
@@ -146,10 +150,19 @@ class SketchMatrix(TakesEntries):
             cells = sources | SumDuplicates()
         else:
             cells = scratch.keep(sources) if options.two_pass else sources
+        if options.keep_symmetry:
+            parts = cells | SketchSymmetric(options)
+        else:
+            parts = self._algorithm_1(cells, options)
+        scratch.release_after(parts)
+        if options.sum_duplicates and not options.normalize:
+            parts |= RecordUnsummed(cells)
+        return parts | RecordInput(sources)
 
+    def _algorithm_1(self, cells: beam.PCollection, options: SketchOptions) -> beam.PCollection:
         # Obtain z ∝ the row norms, and from z the row distribution ρ.
-        if options.rule.needs and options.two_pass:
-            norms = cells | "ComputeRowNorms" >> SurveyMatrix(options.rule.needs)
+        if options.two_pass:
+            norms = cells | "ComputeRowNorms" >> SurveyMatrix(options.needs)
             rho = norms | "ComputeRowDistribution" >> ComputePlan(options, sharded=True)
         else:
             rho = self._given_rho(cells, options, sharded=True)
@@ -157,12 +170,7 @@ class SketchMatrix(TakesEntries):
         default = plan_without_norms(options, sharded=True)
         reservoirs = cells | SampleEntries(default, rho)
         # B is the mean of the samples, each A_ij / p_ij.
-        parts = reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
-
-        scratch.release_after(parts)
-        if options.sum_duplicates and not options.normalize:
-            parts |= RecordUnsummed(cells)
-        return parts | RecordInput(sources)
+        return reservoirs | FinishSketch(default.terms, rho if options.two_pass else None)
 
     def _options_for(self, entries: beam.PCollection) -> SketchOptions:
         options = self._options.for_one_use()

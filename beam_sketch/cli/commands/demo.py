@@ -7,10 +7,10 @@ import os
 import tempfile
 from typing import TYPE_CHECKING, Any
 
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.commands.pca import draw
 from beam_sketch.cli.phrases import describe_bytes, stored_bytes
-from beam_sketch.cli.progress import progress_bars
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray

@@ -11,6 +11,7 @@ import argparse
 import json
 import time
 
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.commands.export import add_shrink_argument
 from beam_sketch.cli.commands.stats import (
     accept_optional_beam,
@@ -20,7 +21,6 @@ from beam_sketch.cli.commands.stats import (
 )
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import method_name
-from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 
 

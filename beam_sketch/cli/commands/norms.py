@@ -10,11 +10,11 @@ from __future__ import annotations
 import argparse
 from collections.abc import Iterable
 
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.commands.sketch import empty_matrix_error, name_inputs
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import warn
-from beam_sketch.cli.progress import progress_bars
 from beam_sketch.core.errors import DataError, OptionError, OutputExistsError, check_seed
 from beam_sketch.files import filesystem
 from beam_sketch.sketching.survey import Needs, Survey, add_surveys

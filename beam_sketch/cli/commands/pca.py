@@ -16,13 +16,13 @@ import importlib.util
 import time
 from typing import TYPE_CHECKING, Any
 
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.commands.stats import (
     accept_optional_beam,
     add_normalize_argument,
 )
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_bytes, stored_bytes, warn
-from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.files import filesystem
 

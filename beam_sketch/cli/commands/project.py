@@ -12,10 +12,10 @@ from __future__ import annotations
 import argparse
 import time
 
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.commands.stats import accept_optional_beam
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_bytes, stored_bytes, warn
-from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.files import filesystem
 

@@ -14,11 +14,11 @@ import contextlib
 import time
 from typing import Any
 
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.commands.stats import add_normalize_argument
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_shape, method_name, warn
-from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.sketch_part import SketchPart
@@ -102,6 +102,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="first add up records of the same cell; this shuffles the whole matrix",
     )
+    parser.add_argument(
+        "--keep-symmetry",
+        action="store_true",
+        help="of a symmetric matrix, make an exactly symmetric sketch with the whole diagonal",
+    )
     add_normalize_argument(parser)
     parser.add_argument(
         "--overwrite", action="store_true", help="replace a sketch in DIR, once the new is whole"
@@ -151,6 +156,7 @@ def execute(args: argparse.Namespace) -> None:
         "normalize",
         "error",
         "compact",
+        "keep_symmetry",
     )
     sample = SketchMatrix(args.samples, **{name: getattr(args, name) for name in names})
     write = WriteSketch(args.output, overwrite=args.overwrite)

@@ -13,10 +13,10 @@ import textwrap
 import time
 from typing import Any
 
+from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import warn
-from beam_sketch.cli.progress import progress_bars
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.sketching.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.sketching.options import DEFAULT_DELTA, MAX_SAMPLES

@@ -33,6 +33,7 @@ _NEAR_ENOUGH = 0.95
 _LEVELS_TO_A_DOUBLING = 4096
 _LONGEST_RISE = 8 * _LEVELS_TO_A_DOUBLING
 _LEAST_SIZE = 2.0**-60
+_ALWAYS_KEPT = 2.0**60
 
 
 class _Weighed(NamedTuple):
@@ -80,8 +81,8 @@ class ErrorCut:
         entries: how many stay.
     """
 
-    def __init__(self, entries: SampledEntries, error: float, salt: int) -> None:
-        self._entries, self._salt = entries, salt
+    def __init__(self, entries: SampledEntries, error: float, salt: int, symmetric: bool) -> None:
+        self._entries, self._salt, self._symmetric = entries, salt, symmetric
         self._keys = entries.keys(0), entries.keys(1)
         self._factors = self._balanced_factors()
         estimate = Estimate(entries)
@@ -111,7 +112,10 @@ class ErrorCut:
         # Two steps to a doubling, as in `balanced`: few distinct probabilities, which compress.
         steps = np.rint(2 * np.log2(weight)).astype(np.int32)
         weight = np.ldexp(np.where(steps & 1, math.sqrt(2), 1.0), steps >> 1).astype(np.float32)
-        u = uniforms(Block(self._keys[0][row], self._keys[1][col], value), self._salt)
+        cells = Block(self._keys[0][row], self._keys[1][col], value)
+        if self._symmetric:
+            weight[cells.row == cells.col] = _ALWAYS_KEPT
+        u = uniforms(cells, self._salt, self._symmetric)
         scale = self._entries.scale
         scaled = (value * scale, deviation * scale, weight, weight / u)
         return _Weighed(row, col, *(column.astype(np.float32) for column in scaled))

@@ -74,6 +74,13 @@ def warnings_of(info: dict[str, Any]) -> Iterator[str]:
         yield SHARED_DRAWS_ADVICE if "merged" in info else IDENTICAL_RECORDS_ADVICE
     if advice := cap_advice(info):
         yield advice
+    if info.get("symmetric") is False:
+        yield (
+            "the sketches are symmetric, but their thinned sum is not. To keep it so, size it with "
+            "--error (error=) in place of --samples."
+        )
+    elif "symmetric" in info.get("input", {}).get("notes", ()) and "symmetric" not in info:
+        yield "the matrix is symmetric, and this sketch is not. --keep-symmetry makes one that is."
 
 
 def _round_up(number: float) -> int:
@@ -92,7 +99,8 @@ def _cut(parts: ScratchList[SketchPart], options: SketchOptions) -> Iterator[Ske
     assert options.error is not None
     info = parts[0].info
     refuse_uncuttable(info)
-    cut = ErrorCut(_entries_of(parts, info), options.error, _salt("cut", options, info))
+    salt, symmetric = _salt("cut", options, info), info.get("symmetric", False)
+    cut = ErrorCut(_entries_of(parts, info), options.error, salt, symmetric)
     info = {
         **info,
         "samples": cut.entries,
@@ -136,9 +144,13 @@ def _rounding_step(parts: Iterable[SketchPart], info: dict[str, Any], error: flo
 
 
 def _compacted(part: SketchPart, step: float, options: SketchOptions) -> SketchPart:
-    u = uniforms(part.held_block(), _salt("round", options, part.info))
+    block, symmetric = part.held_block(), part.info.get("symmetric", False)
+    u = uniforms(block, _salt("round", options, part.info), symmetric)
+    value = rounded_at_random(part.value, part.deviations(), step, u)
+    if symmetric:
+        value = np.where(block.row_key == block.col_key, part.value, value)
     return part.changed(
-        value=rounded_at_random(part.value, part.deviations(), step, u),
+        value=value,
         probability=None if part.probability is None else coarse_probabilities(part.probability),
         deviation=None if part.deviation is None else coarse(part.deviation),
         info={**part.info, "compact": True, "rounding_step": step},

@@ -238,6 +238,10 @@ def plan_sum(inputs: Sequence[Named], options: SketchOptions) -> tuple[SumPlan, 
     }
     if filled and (kind := filled[0].get("normalize")):
         info["normalize"] = kind
+    if filled and all(one.get("symmetric") for one in filled):
+        # Thinning to a size draws a cell and its mirror image apart.
+        room = options.rule.draws(options.budget) if isinstance(options.budget, int) else 0
+        info["symmetric"] = room >= sum(one["entries"] for one in filled)
     if any(map(is_of_sketches, filled)):
         info["of_sketches"] = True
     shards = min(parts_for(sum(info["entries"] for info in infos)), _MOST_SHARDS)

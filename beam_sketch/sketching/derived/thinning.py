@@ -17,8 +17,14 @@ from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.sketching import plan
 
 
-def uniforms(block: Block, salt: int) -> NDArray[np.float64]:
-    """A number strictly between 0 and 1 for each entry, from the entry and the salt alone."""
+def uniforms(block: Block, salt: int, symmetric: bool = False) -> NDArray[np.float64]:
+    """A number strictly between 0 and 1 for each entry, from the entry and the salt alone.
+
+    With `symmetric`, an entry and its mirror image get the same.
+    """
+    if symmetric:
+        keys = block.row_key, block.col_key
+        block = Block(np.minimum(*keys), np.maximum(*keys), block.value)
     return ((mix(block.hashes() ^ np.uint64(salt)) >> np.uint64(12)) + 0.5) * 2.0**-52
 
 

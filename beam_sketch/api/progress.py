@@ -44,8 +44,9 @@ class _Bars:
 
 
 @contextlib.contextmanager
-def progress_bars() -> Iterator[None]:
-    if not sys.stderr.isatty():
+def progress_bars(shown: bool | None = None) -> Iterator[None]:
+    """By default they show on a terminal."""
+    if not (sys.stderr.isatty() if shown is None else shown):
         yield
         return
     from tqdm import tqdm
