@@ -33,6 +33,7 @@ _LARGEST = 1e12
 _BITS = 7
 
 Floats = NDArray[np.float64]
+Places = NDArray[np.intp]
 Pair = tuple[Singles, Singles]
 
 
@@ -71,8 +72,15 @@ def _move(
         residual[place] -= velocity[place]
 
 
-def highest(scores: NDArray, count: int) -> NDArray[np.bool_]:
-    """Marks the `count` highest. Of equal scores it takes the first."""
+def highest(scores: NDArray, count: int, mirrors: Places | None = None) -> NDArray[np.bool_]:
+    """Marks the `count` highest, or so many whole pairs. Of equal scores it takes the first."""
+    if mirrors is not None:
+        firsts = np.flatnonzero(mirrors > np.arange(len(mirrors)))
+        marks = np.zeros(len(scores), bool)
+        marks[firsts] = highest(scores[firsts] + scores[mirrors[firsts]], count // 2)
+        return marks | marks[mirrors]
+    if not count:
+        return np.zeros(len(scores), bool)
     least = np.partition(scores, -count)[-count]
     marks = scores > least
     marks[np.flatnonzero(scores == least)[: count - np.count_nonzero(marks)]] = True
@@ -82,14 +90,22 @@ def highest(scores: NDArray, count: int) -> NDArray[np.bool_]:
 class _Fit:
     """B is `sample - residual`, which is 0 except at `places`."""
 
-    def __init__(self, cells: Tiles, sample: Singles, rng: np.random.Generator) -> None:
-        self._cells, self._sample, self._rng = cells, sample, rng
-        self._subspace = Subspace(cells, rng)
-        self.places, self._kept = np.arange(len(cells)), cells
+    def __init__(self, cells: Tiles, sample: Singles, mirrors: Places | None, seed: int) -> None:
+        self._cells, self._sample, self._mirrors = cells, sample, mirrors
+        self._rng = np.random.default_rng(seed)
+        self._subspace = Subspace(cells, self._rng)
+        self.places, self._kept, self._kept_mirrors = np.arange(len(cells)), cells, mirrors
         self.residual, self._velocity = np.zeros_like(sample), np.zeros_like(sample)
         # What an error in each row and column costs: its recent share of the top directions.
         rows, columns = (np.full(length, 0.5, np.float32) for length in cells.shape)
         self._weights = rows, columns
+
+    def _keep(self, places: Places) -> None:
+        self.places, self._kept = places, self._cells.take(places)
+        if self._mirrors is not None:
+            among_kept = np.empty(len(self._cells), np.intp)
+            among_kept[places] = np.arange(len(places))
+            self._kept_mirrors = among_kept[self._mirrors[places]]
 
     def _scores(self, cells: Tiles, size: Singles) -> Singles:
         noise = self._rng.lognormal(0, _SCORE_NOISE, _NOISE_TABLE).astype(np.float32)
@@ -104,11 +120,10 @@ class _Fit:
         if entries >= len(self.places):
             return
         size = self._sample.take(self.places) - self.residual.take(self.places)
-        stays = highest(self._scores(self._kept, size), entries)
-        dropped = self.places[~stays]
+        stays = highest(self._scores(self._kept, size), entries, self._kept_mirrors)
+        dropped = self.places.take(np.flatnonzero(~stays))
         self.residual[dropped], self._velocity[dropped] = self._sample[dropped], 0
-        staying = np.flatnonzero(stays)
-        self.places, self._kept = self.places.take(staying), self._kept.take(staying)
+        self._keep(self.places.take(np.flatnonzero(stays)))
 
     def _direction(self, cells: Tiles, u: Singles, v: Singles, pull: Pair) -> tuple[Singles, float]:
         """The gradient U Vᵀ on `cells`, each over the curvature of its row and its column."""
@@ -127,8 +142,7 @@ class _Fit:
         """Takes back the dropped cells that would move most, as zeros."""
         scores = self._scores(self._cells, direction)
         scores[self.places] = np.inf
-        self.places = np.flatnonzero(highest(scores, min(entries, len(scores))))
-        self._kept = self._cells.take(self.places)
+        self._keep(np.flatnonzero(highest(scores, min(entries, len(scores)), self._mirrors)))
 
     def descend(self, pace: float, regrowth: float) -> None:
         triples = self._subspace.step(self.residual, _TAU)
@@ -139,6 +153,8 @@ class _Fit:
             everywhere, _ = self._direction(self._cells, u * excess, v, pull)
             self._regrow(everywhere, len(self.places) + extra)
         direction, slope = self._direction(self._kept, u * excess, v, pull)
+        if self._kept_mirrors is not None:
+            direction = (direction + direction[self._kept_mirrors]) / 2
         step = pace * triples.values[0] * slope / self._curvature(direction, triples, excess > 0)
         self._kept.in_slices(
             len(direction),
@@ -156,14 +172,19 @@ class _Fit:
         return float(squares) / 2 + 1e-300
 
 
-def fit(cells: Tiles, sample: Floats, entries: int, seed: int) -> Floats:
-    """The values of B, of which at most `entries` are not 0."""
+def fit(
+    cells: Tiles, sample: Floats, entries: int, seed: int, mirrors: Places | None = None
+) -> Floats:
+    """The values of B, of which at most `entries` are not 0.
+
+    With `mirrors`, the sample is symmetric and has no diagonal, and so is B.
+    """
     if entries >= np.count_nonzero(sample):
         return sample
     unit = np.partition(np.abs(sample), -entries - 1)[-entries - 1]
     with np.errstate(over="ignore"):
         scaled = np.clip(sample / unit, -_LARGEST, _LARGEST).astype(np.float32)
-    state = _Fit(cells, scaled, np.random.default_rng(seed))
+    state = _Fit(cells, scaled, mirrors, seed)
     steps = min(max(_CELL_STEPS // len(cells), _FEWEST_STEPS), _MOST_STEPS)
     for step in range(1, steps + 1):
         done = step / steps

@@ -12,7 +12,7 @@ from beam_sketch.core.cells import number_ids
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.sketching.derived.estimate import Estimate, Floats, exact_shares, top_eigenvalue
 from beam_sketch.sketching.derived.sampled_entries import SampledEntries
-from beam_sketch.sketching.derived.tuned.fit import fit, highest
+from beam_sketch.sketching.derived.tuned.fit import Places, fit, highest
 from beam_sketch.sketching.derived.tuned.tiles import Tiles
 
 # From this share of ‖S‖₂, the noise's norm makes that a poor estimate of ‖A‖₂.
@@ -32,7 +32,7 @@ class Candidate(NamedTuple):
     error: float
 
 
-def _tiles_of(block: Block) -> tuple[Tiles, np.ndarray]:
+def _tiles_of(block: Block) -> tuple[Tiles, Places]:
     """Numbered by their ids alone, with the shorter side as rows."""
     lines = [number_ids(keys, keys)[1] for keys in (block.row_key, block.col_key)]
     return Tiles.of(*sorted(lines, key=np.max))
@@ -46,9 +46,17 @@ class Sample:
         norm: ‖S‖₂.
     """
 
-    def __init__(self, block: Block, deviation: Floats, seed: int) -> None:
+    def __init__(self, whole: SketchPart, seed: int) -> None:
+        block, deviation = whole.held_block(), whole.deviations()
         self._cells, self.order = _tiles_of(block)
         self._seed = seed
+        # A symmetric sketch keeps its diagonal as it is, and chooses among the other cells.
+        self._free: Places | slice = slice(None)
+        self._free_cells, self._mirrors = self._cells, None
+        if whole.info.get("symmetric"):
+            self._free = np.flatnonzero(np.not_equal(*self._cells.lines))
+            self._free_cells = self._cells.take(self._free)
+            self._mirrors = self._free_cells.mirrors()
         self.exponent = math.frexp(max(np.abs(block.value).max(), deviation.max()))[1]
         self._value = np.ldexp(block.value[self.order], -self.exponent)
         self._deviation = np.ldexp(deviation[self.order], -self.exponent)
@@ -83,9 +91,15 @@ class Sample:
             return self._value
         return self._value * (share + (1 - share) * exact_shares(self._value, self._deviation))
 
+    def _sketch_with(self, free: Floats | float) -> Floats:
+        value = self._value.copy()
+        value[self._free] = free
+        return value
+
     def _fitted(self, entries: int) -> Candidate:
         share = _BEARABLE_NOISE * (self._signal / self._noise) ** 2 if self._is_noisy else 1
-        value = fit(self._cells, self._shrunk(share), entries, self._seed)
+        target = self._shrunk(share)[self._free]
+        value = self._sketch_with(fit(self._free_cells, target, entries, self._seed, self._mirrors))
         # S − B does not show the share of the sample's noise that B took over from it.
         taken = 0.0
         if variance := np.square(self._deviation).sum():
@@ -94,8 +108,8 @@ class Sample:
         return Candidate(value, math.hypot(self._norm_of(self._value - value), hidden) / self.norm)
 
     def _largest(self, entries: int) -> Candidate:
-        own = self._shrunk(0)
-        value = np.where(highest(np.abs(own), entries), own, 0)
+        own = self._shrunk(0)[self._free]
+        value = self._sketch_with(own * highest(np.abs(own), entries, self._mirrors))
         if not self._signal:
             return Candidate(value, 1.0)
         error = self._norm_of(self._value - value) / self.norm
@@ -105,10 +119,12 @@ class Sample:
 
     def sketch(self, entries: int) -> Candidate:
         """The best of a fit, the largest entries and a zero matrix."""
+        entries = max(entries - (len(self) - len(self._free_cells)), 0)
+        entries -= 0 if self._mirrors is None else entries % 2
         largest = self._largest(entries)
-        if not self._signal:
+        if not self._signal or not entries:
             return largest
         best = min(self._fitted(entries), largest, key=lambda one: one.error)
         if best.error <= _WORSE_THAN_ZERO:
             return best
-        return Candidate(largest.value if self._is_noisy else np.zeros(len(self)), 1.0)
+        return Candidate(largest.value, 1.0) if self._is_noisy else self._largest(0)

@@ -13,8 +13,9 @@ from beam_sketch.sketching.derived.tuned.tiles import Tiles
 Singles = NDArray[np.float32]
 
 # The loops over vectors run on this many at once.
-LANES = 8
-_MOST_VECTORS = 32
+_LANES = 8
+# Twice the vectors take 2% off the error, which is worth its time on a small sample.
+_VECTORS, _SMALL_SAMPLE = 16, 1 << 21
 # The length of what is added to each unit vector, so that new directions are found.
 _JITTER = 0.1
 
@@ -33,8 +34,9 @@ class Subspace:
         self._cells, self._rng = cells, rng
         rows, columns = cells.shape
         # Where lines have few cells, the vectors would outweigh the matrix.
-        affordable = max(8 * len(cells), 1 << 22) // (rows + columns) // LANES * LANES
-        width = min(rows, _MOST_VECTORS, max(affordable, LANES))
+        affordable = max(8 * len(cells), 1 << 22) // (rows + columns) // _LANES * _LANES
+        wanted = _VECTORS * (2 if len(cells) <= _SMALL_SAMPLE else 1)
+        width = min(rows, wanted, max(affordable, _LANES))
         self._jitter = rng.standard_normal((rows, width), np.float32) * (_JITTER / rows**0.5)
         self._right = rng.standard_normal((columns, width), np.float32)
         self._rotation = np.eye(width)
@@ -61,6 +63,6 @@ class Subspace:
         self._right = self._cells.times(value, left, 1)
         values, turn = self._svd(self._right)
         self._rotation = turn / values
-        top = slice(-(-np.count_nonzero(values > share * values[0]) // LANES) * LANES)
+        top = slice(-(-np.count_nonzero(values > share * values[0]) // _LANES) * _LANES)
         right = self._rotated(self._right, self._rotation[:, top])
         return Triples(values[top], (self._rotated(left, turn[:, top]), right))

@@ -24,7 +24,8 @@ from beam_sketch.passes.threads import Tasks
 Result = TypeVar("Result")
 
 _STRIPE_CELLS = 1 << 18
-_MOST_STRIPES = 16
+# More would suit more threads, but each stripe goes through all vectors of the other axis.
+_MOST_STRIPES = 8
 
 
 @kernel(fastmath=True)
@@ -77,7 +78,17 @@ class Tiles:
         lines = self.lines[0].take(places), self.lines[1].take(places)
         return Tiles(lines, self.shape, self.stripes, np.searchsorted(places, self.starts))
 
+    def mirrors(self) -> NDArray[np.intp]:
+        """The place of each cell's mirror image, in a symmetric matrix."""
+        row, col = (line.astype(np.int64) for line in self.lines)
+        places = np.empty(len(self), np.intp)
+        by_row = sorted_with_order(row * self.shape[0] + col)[1]
+        places[by_row] = sorted_with_order(col * self.shape[0] + row)[1]
+        return places
+
     def _each_stripe(self, work: Callable[[int], Result]) -> list[Result]:
+        if self.stripes == 1:
+            return [work(0)]
         threads = min(thread_count(), self.stripes)
         shares = np.array_split(np.arange(self.stripes), threads)
         tasks = (partial(list, map(work, share)) for share in shares)

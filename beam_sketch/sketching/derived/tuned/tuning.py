@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterable
 
 import numpy as np
 
+from beam_sketch.core.blas import limited_blas
 from beam_sketch.core.blocks import Block, concatenate
 from beam_sketch.core.cells import sort_cells
+from beam_sketch.core.errors import DataError
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.sketching.derived.estimate import Floats
 from beam_sketch.sketching.derived.sum_plan import is_of_sketches
 from beam_sketch.sketching.derived.thinning import require_finite
 from beam_sketch.sketching.derived.tuned.sample import Candidate, Sample
@@ -52,19 +54,48 @@ def _least_within(sample: Sample, target: float, cap: int) -> Candidate:
     return found or sample.sketch(cap)
 
 
+def gathered(parts: Iterable[SketchPart]) -> SketchPart:
+    """The entries of a sample with their deviations, in one part and in no order."""
+    parts = list(parts)
+    # A block without entries does not know the kind of its ids.
+    filled = [part.held_block() for part in parts if len(part)]
+    block = concatenate(filled) if filled else parts[0].held_block()
+    return parts[0].changed(
+        row=block.row,
+        col=block.col,
+        value=block.value,
+        count=None,
+        probability=None,
+        deviation=np.concatenate([part.deviations() for part in parts]),
+        index=0,
+        parts=1,
+        info={name: fact for name, fact in parts[0].info.items() if name not in _OF_THE_SAMPLE},
+        identical_records=sum(part.identical_records for part in parts),
+    )
+
+
+def _require_room_for_diagonal(block: Block, budget: int) -> None:
+    if (diagonal := np.count_nonzero(block.row_key == block.col_key)) > budget:
+        raise DataError(
+            f"a symmetric sketch keeps the diagonal, whose {diagonal:,} entries are more than the "
+            f"budget of {budget:,}. Raise --samples (samples=)."
+        )
+
+
 def _fitted(
-    block: Block, deviation: Floats, budget: int, target: float | None, seed: int
+    whole: SketchPart, budget: int, target: float | None, seed: int
 ) -> tuple[Block, float | None, float]:
     """The entries of the sketch, and the estimates of ‖A − B‖₂ / ‖A‖₂ and of ‖A − B‖₂."""
-    if not len(block):
-        return block, None, 0.0
-    if budget >= len(block) and target is None and not deviation.any():
+    block = whole.held_block()
+    if not whole.value.any():
+        return block.take(slice(0)), None, 0.0
+    if budget >= len(block) and target is None and not whole.deviations().any():
         return block, 0.0, 0.0
-    sample = Sample(block, deviation, seed)
-    budget = min(budget, len(sample))
-    value, error = (
-        sample.sketch(budget) if target is None else _least_within(sample, target, budget)
-    )
+    if whole.info.get("symmetric"):
+        _require_room_for_diagonal(block, budget)
+    with limited_blas():
+        sample, budget = Sample(whole, seed), min(budget, len(block))
+        value, error = _least_within(sample, target, budget) if target else sample.sketch(budget)
     kept = block.take(sample.order[np.flatnonzero(value)])
     with np.errstate(over="ignore"):
         kept.value = np.ldexp(value[value != 0], sample.exponent)
@@ -74,34 +105,23 @@ def _fitted(
 
 
 def tuned(parts: list[SketchPart], options: SketchOptions, seed: int) -> tuple[SketchPart, float]:
-    """The whole sketch as one part, and an estimate of ‖A − B‖₂. The parts come in any order."""
-    info = {name: fact for name, fact in parts[0].info.items() if name not in _OF_THE_SAMPLE}
-    block = concatenate([part.held_block() for part in parts])
-    deviation = np.concatenate([part.deviations() for part in parts])
-    budget = options.samples_for(len(block) if "merged" in info else info["input_entries"])
-    kept, error, absolute_error = _fitted(block, deviation, budget, options.error, seed)
-    info |= {
+    """From a `gathered` sample: the sketch as one part, and an estimate of ‖A − B‖₂."""
+    whole = gathered(parts)
+    info = whole.info
+    budget = options.samples_for(len(whole) if "merged" in info else info["input_entries"])
+    kept, error, absolute_error = _fitted(whole, budget, options.error, seed)
+    kept = kept.take(sort_cells(kept)[0]) if len(kept) else kept
+    info = {
+        **info,
         "method": "tuned",
         "samples": budget,
         "replace": False,
         "biased": True,
-        "fitted_to": len(block),
+        "fitted_to": len(whole),
         "estimated_error": None if is_of_sketches(info) else error,
     }
     if options.error is not None:
         info |= {"samples": len(kept), "cap": budget, "target_error": options.error}
-    # Without entries, a block does not know the kind of its ids.
-    kept = kept.take(sort_cells(kept)[0]) if len(block) else parts[0].held_block()
-    whole = SketchPart(
-        kept.row,
-        kept.col,
-        kept.value,
-        count=None,
-        probability=np.ones(len(kept)),
-        index=0,
-        parts=1,
-        info=info,
-        identical_records=sum(part.identical_records for part in parts),
-        names=parts[0].names,
-    )
-    return whole, absolute_error
+    columns = {"row": kept.row, "col": kept.col, "value": kept.value}
+    sketch = whole.changed(**columns, probability=np.ones(len(kept)), deviation=None, info=info)
+    return sketch, absolute_error
