@@ -16,7 +16,7 @@ CLUSTER_TESTS := $(ENGINE_TESTS) $(call runner_tests,cluster restores)
 CLOUD_TESTS := $(call runner_tests,dataflow s3 gcs hdfs remote_reads yaml)
 
 .PHONY: demo test test-cluster test-flink test-flink-2 test-prism test-cloud test-package
-.PHONY: servers lint bench bench-cluster clean
+.PHONY: servers lint docs bench bench-cluster clean
 
 demo: $(VENV)/.base
 	$(BIN)/beam-sketch demo
@@ -46,6 +46,9 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.dev
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks.speed

@@ -4,7 +4,9 @@
 and `console` blocks, which need a cluster, are in tests/runners.
 """
 
+import doctest
 import gzip
+import inspect
 import re
 import shlex
 
@@ -13,6 +15,7 @@ import pytest
 import scipy.io
 from scipy import sparse
 
+import beam_sketch
 from tests.support import ROOT, write_shards
 
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
@@ -50,6 +53,22 @@ def test_the_examples_run(page, cli):
                 assert program == "beam-sketch", f"nothing runs {line!r}"
                 done = cli(*words)
                 assert done.status == 0, done.err
+
+
+@pytest.mark.parametrize("name", beam_sketch.__all__)
+def test_each_public_name_is_in_the_reference_with_examples_that_run(name, tmp_path, monkeypatch):
+    from apache_beam import CombineFn, PTransform
+
+    monkeypatch.chdir(tmp_path)
+    public = getattr(beam_sketch, name)
+    assert public.__doc__
+    assert f"::: beam_sketch.{name}\n" in (ROOT / "docs" / "reference.md").read_text("utf-8")
+    runner = doctest.DocTestRunner(optionflags=doctest.ELLIPSIS | doctest.NORMALIZE_WHITESPACE)
+    for example in doctest.DocTestFinder().find(public, name, globs={"__name__": "example"}):
+        runner.run(example)
+    assert not runner.failures
+    if not inspect.isclass(public) or issubclass(public, PTransform | CombineFn):
+        assert runner.tries, "each transform and function has an example"
 
 
 @each_page

@@ -2,7 +2,6 @@
 
 from collections import Counter
 
-import beam_sketch
 from tests.support import ROOT
 
 PACKAGE = ROOT / "beam_sketch"
@@ -18,8 +17,3 @@ def test_no_module_is_loose_and_no_folder_is_crowded():
 def test_each_folder_says_what_it_answers():
     for folder in {path.parent for path in MODULES}:
         assert "?" in (folder / "__init__.py").read_text("utf-8").partition("\n")[0], folder
-
-
-def test_every_public_name_loads_and_has_a_docstring():
-    for name in beam_sketch.__all__:
-        assert getattr(beam_sketch, name).__doc__, name

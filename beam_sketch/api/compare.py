@@ -145,6 +145,14 @@ def compare(
         error: the ‖A − B‖₂ / ‖A‖₂ that the recommendation aims for.
         compact, normalize: as for `SketchMatrix`.
         progress: show it on standard error.
+
+    Examples:
+        >>> import numpy as np
+        >>> import beam_sketch as bs
+        >>> A = np.random.default_rng(0).poisson(3.0, (20, 200))
+        >>> found = bs.compare(A, samples="20%,60%", methods="balanced", seeds=1, rank=2)
+        >>> sorted({result["method"] for result in found["results"]})
+        ['balanced', 'top']
     """
     names, error = _checked_methods(methods), check_error(error)
     wanted = [parse_budget(budget) for budget in _listed("samples", samples)]

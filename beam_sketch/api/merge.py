@@ -56,6 +56,13 @@ def merge(
 
     Raises:
         DataError: the sum would mean nothing, as when a sketch is there twice.
+
+    Examples:
+        >>> import beam_sketch as bs
+        >>> days = [[(0, 0, 1.0), (1, 1, 2.0)], [(0, 0, 4.0)]]
+        >>> week = bs.merge([bs.sketch(day, 10, method="balanced") for day in days])
+        >>> week.to_scipy().toarray().tolist()
+        [[5.0, 0.0], [0.0, 2.0]]
     """
     options = merge_options(samples, seed, error, compact, method)
     is_many = isinstance(sketches, Iterable) and not isinstance(sketches, str)

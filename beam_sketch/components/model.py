@@ -213,6 +213,12 @@ def load_model(path: str | os.PathLike[str]) -> Model:
 
     Raises:
         DataError: there is no model, a part is missing or damaged, or the format is newer.
+
+    Examples:
+        >>> import beam_sketch as bs
+        >>> _ = bs.pca([[1.0, 2, 3], [2, 4, 7]], 1, output="model")
+        >>> bs.load_model("model").column_vectors.shape
+        (3, 1)
     """
     model = open_model(path)
     model._columns = model.columns

@@ -32,6 +32,13 @@ def sample_stream(
         Pairs `(items, counts)` of the items drawn, last block first. The counts are multinomial
         and add up to `samples`; a stream without weight gives none. The stack goes to a
         temporary file, in the folder that `TMPDIR` names.
+
+    Examples:
+        >>> import numpy as np
+        >>> import beam_sketch as bs
+        >>> blocks = ((np.arange(n, n + 100), np.ones(100)) for n in range(0, 5000, 100))
+        >>> int(sum(counts.sum() for items, counts in bs.sample_stream(blocks, 300, seed=1)))
+        300
     """
     budget = parse_budget(samples)
     if not isinstance(budget, int) or budget > _MAX_SAMPLES:
