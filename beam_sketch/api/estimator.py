@@ -113,7 +113,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
         for message in said:
             warnings.warn(message, stacklevel=2)
 
-        model, kept = self.model_, numbers_of(self.model_.rows, "row")
+        model, kept = self.model_, self.model_.rows["row"].to_numpy()
         self.n_components_ = self._n_features_out = model.info["rank"]
         self.components_ = np.zeros((self.n_components_, X.shape[1]), X.dtype)
         self.components_[:, kept] = model.row_vectors.T

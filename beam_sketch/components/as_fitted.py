@@ -51,7 +51,13 @@ class Fitted:
         """From `Reading.as_dict`, or None if the model's entries came from no input."""
         if not stored:
             return cls(frozenset(), {}, ())
-        options = stored["options"] if "options" in stored else _options_in_notes(stored)
+        options = dict(stored["options"]) if "options" in stored else _options_in_notes(stored)
+        if options.get("format") == "dense" and options.get("transpose"):
+            # These chose observations, and other input has others. Only "from here on" still holds.
+            is_open = "".join(options.get("columns", "")).endswith("-")
+            options = {
+                name: given for name, given in options.items() if name != "columns" or is_open
+            }
         columns = tuple(
             stored["columns"][role] for role in _OWN_COLUMNS if role in stored["columns"]
         )
@@ -235,7 +241,7 @@ def require_read_as_fitted(fitted: Fitted, rows: ModelRows, origin: Reading) -> 
     if "format" not in given and fitted.options.get("format") == "dense" and kind in _TABLES:
         kind = f"dense {kind}"
     inherited = fitted.options_of(kind)
-    lacking = {
+    lacking: Options = {
         name: inherited[name]
         for name in ("format", "columns", "layer", "symmetric", "skip_lines")
         if name in inherited and name not in given

@@ -151,6 +151,7 @@ def doubts_of_fit(info: Mapping[str, Any]) -> list[str]:
     if info["rank"] < info["requested_rank"]:
         said.append(
             f"the model has {info['rank']} component(s) and not {info['requested_rank']}, since "
-            f"the matrix has no more {explained_quantity(info['center'])} to explain."
+            f"the matrix has no more {explained_quantity(info['center'])} that can be told "
+            "from rounding."
         )
     return said

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -25,6 +25,10 @@ _NUMERAL = "^(0|[1-9][0-9]{0,17})$"
 # The columns of a table of rows that label them, the more stable first.
 _LABELS = "identifier", "name"
 _MEND = "Check --transpose and --columns, and that both name the same features."
+_ONLY_CODES = (
+    "the model's rows have only numbers for names, so they are matched with the input's by "
+    "position. To match them by name, fit the model again on input that has the names."
+)
 
 
 @dataclass(frozen=True)
@@ -144,6 +148,8 @@ def match_rows(model: ModelRows, is_text: bool, origin: Reading | None = None) -
     if origin is not None and (names := origin.axis_names[0]) is not None:
         theirs = names.identifiers(), names.load()
         if mine := model.labels or _numerals_as_labels(model, theirs[1]):
+            if declared and declared == model.extent and _has_only_codes(model, theirs):
+                return replace(_by_position(model, declared), doubts=(_ONLY_CODES,))
             return _by_labels(model, mine, theirs)
     return _by_numerals(model, declared) if model.is_text else _by_position(model, declared)
 
@@ -202,6 +208,12 @@ def _numerals_as_labels(model: ModelRows, names: pa.Array) -> tuple[pa.Array, ..
     places, numbers = _numerals(names)
     are_ids = len(places) == len(names) and numbers.max(initial=0) < (model.extent or 0)
     return (model.ids.cast(pa.string()),) if are_ids else ()
+
+
+def _has_only_codes(model: ModelRows, theirs: tuple[pa.Array, ...]) -> bool:
+    """The first release took the codes of AnnData 0.7's categories for the names themselves."""
+    is_coded = len(model.labels) == 1 and _numerals_as_labels(model, model.labels[0])
+    return bool(is_coded) and not any(len(_numerals(labels)[0]) for labels in theirs)
 
 
 def _by_labels(model: ModelRows, mine: tuple[pa.Array, ...], theirs: tuple[pa.Array, ...]) -> Match:

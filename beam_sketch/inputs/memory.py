@@ -57,8 +57,8 @@ class MemoryInput(Source):
             A = _of_frame(A, options)
         held = A if isinstance(A, NamedMatrix) else NamedMatrix(A)
         is_matrix = not isinstance(held.values, pa.Table | pa.RecordBatch | list)
-        shape = getattr(held.values, "shape", ()) if is_matrix else ()
-        shape = shape if len(shape) == 2 else (None, None)
+        is_matrix = is_matrix and getattr(held.values, "ndim", 0) == 2
+        shape: Any = held.values.shape if is_matrix else (None, None)
         names = [
             None if listed is None else AxisNames((NamedRange(listed, length),))
             for listed, length in zip(held.names, shape, strict=True)

@@ -25,7 +25,7 @@ from beam_sketch.engine import launch, windows
 from beam_sketch.engine.beam_passes import ROUNDS, Progress, RunProgram, pipeline_scratch
 from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.intake import TakesEntries
-from beam_sketch.engine.monitor import count
+from beam_sketch.engine.monitor import count, observe
 from beam_sketch.engine.runners import runner_of
 from beam_sketch.files.filesystem import absolute, is_remote
 from beam_sketch.files.scratch import Held
@@ -96,6 +96,7 @@ def _released(keyed: tuple[int, Iterable[Model]], scratch: ScratchFolder) -> Ite
     scratch.remove()
     for model in keyed[1]:
         count("krylov_passes", model.info["passes"])
+        observe("residual_ppm", 1e6 * model.info["residual"])
         for message in doubts_of_fit(model.info):
             warn(message)
         yield model

@@ -218,6 +218,7 @@ class Project(TakesEntries):
         if col_type not in (None, int, str):
             raise OptionError(f"col_type must be int or str, not {col_type!r}.")
         self._model, self._col_type = model, col_type
+        self.with_output_types(self._schema())
 
     def _checked_model(self) -> tuple[Any, str | None]:
         """A folder is made absolute, and comes with its checksum."""
@@ -253,9 +254,12 @@ class Project(TakesEntries):
         rows, tallies, bad = whole | "Multiply" >> project.with_outputs(_TALLY, BAD, main="rows")
         if is_one_batch(sources):
             tallies | "Add" >> beam.CombineGlobally(_add) | beam.Map(_judge, known, *known_side)
+        rows |= "Rows" >> beam.Map(lambda row: row).with_output_types(self._schema())
+        return [rows, unfit, bad]
+
+    def _schema(self) -> RowTypeConstraint:
         fields = [("col", self._col_type or Any), ("vector", Sequence[float])]
-        schema = RowTypeConstraint.from_fields(fields)
-        return [rows | "Rows" >> beam.Map(lambda row: row).with_output_types(schema), unfit, bad]
+        return RowTypeConstraint.from_fields(fields)
 
     def display_data(self) -> dict[str, Any]:
         model = self._model

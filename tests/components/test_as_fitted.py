@@ -173,6 +173,9 @@ def test_the_categories_of_anndata_0_7():
         file["var/__categories/_index"], file["var/_index"] = words, codes.astype(np.int8)
         file["var/_index"].attrs["categories"] = file["var/__categories/_index"].ref
     assert bs.pca("old.h5ad", 3).rows["name"].to_pylist() == NAMES.tolist()
+    as_once_read = bs.pca(h5ad("codes.h5ad", FIT, codes.astype(str)), 3)
+    with pytest.warns(UserWarning, match="only numbers for names"):
+        assert vectors(as_once_read.transform(h5ad("new.h5ad", NEW))) == RIGHT
 
 
 @pytest.mark.parametrize("release", [lambda model: model, as_first_release], ids=["now", "first"])
@@ -235,6 +238,13 @@ def test_a_dense_table_is_read_as_dense_again(release):
         np.savetxt(name, np.c_[np.full(counts.shape[1], 7), counts.T], "%d", ",")
     model = release(bs.pca("fit.csv", 3, format="dense", columns="2-31"))
     assert vectors(model.transform("new.csv")) == RIGHT
+
+
+def test_observations_that_were_chosen_in_a_dense_table_are_not_chosen_again():
+    frame(FIT).to_csv("fit.csv")
+    frame(NEW[SHUFFLED], NAMES[SHUFFLED]).to_csv("new.csv")
+    model = bs.pca("fit.csv", 3, format="dense", columns="2-11", transpose=True)
+    assert vectors(model.transform("new.csv")) == pytest.approx(expected(FIT[:, :10]), abs=1e-4)
 
 
 @pytest.mark.parametrize("release", [lambda model: model, as_first_release], ids=["now", "first"])
