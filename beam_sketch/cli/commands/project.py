@@ -37,10 +37,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def execute(args: argparse.Namespace) -> None:
     started = time.monotonic()
-    from beam_sketch.api.matrix_input import checked_flags, only_builds_graph, run_program
+    from beam_sketch.api.matrix_input import (
+        asks_for_beam,
+        checked_flags,
+        only_builds_graph,
+        run_program,
+    )
     from beam_sketch.api.pca import writing
     from beam_sketch.components.model import basis_of, keeps_empty, open_model, options_for
     from beam_sketch.components.projection import Projecting
+    from beam_sketch.files.scratch import Held, Scratch
     from beam_sketch.inputs.tables.read_options import ReadOptions
     from beam_sketch.store.manifest import PROJECTION
 
@@ -51,13 +57,15 @@ def execute(args: argparse.Namespace) -> None:
     else:
         keywords |= options_for(model, args.inputs, ReadOptions(**keywords)).given()
     checksum, keep_empty = model.info["checksum"], keeps_empty(model, args.keep_empty)
+
+    def new_program(scratch: Scratch) -> Projecting:
+        # Workers fetch the model from scratch. This process has it already.
+        basis = basis_of(model)
+        handle = scratch.put([basis])[0] if asks_for_beam(flags) else Held(basis)
+        return Projecting(handle, checksum, to, keep_empty)
+
     with progress_bars(), writing(args.output, PROJECTION, args.overwrite, flags) as to:
-        result = run_program(
-            lambda scratch: Projecting(scratch.put([basis_of(model)])[0], checksum, to, keep_empty),
-            args.inputs,
-            flags,
-            keywords,
-        )
+        result = run_program(new_program, args.inputs, flags, keywords)
     if result is None:
         print("Built the job's graph. Nothing was run.")
         return
