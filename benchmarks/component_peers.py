@@ -56,11 +56,12 @@ def scanpy(path: str, rank: int, normalize: str, *, lazily: bool) -> Any:
         return np.asarray(data.obsm["X_pca"])
 
 
-# These two are all of scikit-learn's solvers that centre a sparse matrix.
+# Only these two of scikit-learn's solvers centre a sparse matrix. ARPACK squares its `tol`.
 PEERS: dict[str, Callable[[str, int, str], Any]] = {
     "arpack": partial(scikit_learn, "float64", svd_solver="arpack"),
     "arpack-float32": partial(scikit_learn, "float32", svd_solver="arpack", tol=0.03),
-    "covariance_eigh": partial(scikit_learn, "float32", svd_solver="covariance_eigh"),
+    "covariance_eigh": partial(scikit_learn, "float64", svd_solver="covariance_eigh"),
+    "covariance_eigh-float32": partial(scikit_learn, "float32", svd_solver="covariance_eigh"),
     "scanpy": partial(scanpy, lazily=False),
     "scanpy-dask": partial(scanpy, lazily=True),
 }

@@ -11,13 +11,18 @@ from benchmarks.measure import SCRATCH, Command, Measured, in_turn, module, prin
 RANKS, NEIGHBOURS, JUDGED = (20, 50, 200), 15, 2000
 _MODEL = SCRATCH / "model"
 _ARPACK = "arpack", "arpack-float32"
-# A shape of `benchmarks.shapes`, the rank, the normalisation, and peers. The first is exact.
+# A shape, the rank, the normalisation, and the peers. Scores are against the first of those.
 _TIMED = {
     "text": ("text", 200, "tfidf", _ARPACK),
-    "million-rows": ("million-rows", 200, "tfidf", _ARPACK),
+    "million-rows": ("million-rows", 200, "tfidf", ("arpack-float32",)),
     "million-rows-20": ("million-rows", 20, "tfidf", _ARPACK),
-    "short-columns": ("short-columns", 200, "tfidf", ("covariance_eigh",)),
-    "cells": ("cells", 50, "lognorm", ("scanpy", "scanpy-dask")),
+    "short-columns": (
+        "short-columns",
+        200,
+        "tfidf",
+        ("covariance_eigh", "covariance_eigh-float32"),
+    ),
+    "cells": ("cells", 50, "lognorm", ("scanpy-dask", "scanpy")),
 }
 _NORMALIZED = {
     "kos": "tfidf",
@@ -77,6 +82,7 @@ def accuracy(_: argparse.Namespace) -> None:
         is_narrow = observations.shape[1] < 1000
         most = min(max(RANKS), observations.shape[1])
         solver = "covariance_eigh" if is_narrow else "arpack"
+        observations = observations.toarray() if is_narrow else observations
         exact = PCA(most, svd_solver=solver, random_state=0).fit_transform(observations)
         sketch = bs.sketch(matrix, "10%", method="balanced", normalize=kind, seed=0)
         row = [name, kind or "none"]
@@ -107,7 +113,6 @@ def _cost(measured: Measured) -> str:
 
 
 def shapes(args: argparse.Namespace) -> None:
-    """The peers of a million rows at rank 200 take 8 GB."""
     rows = []
     for case in args.cases:
         shape, rank, kind, peers = _TIMED[case]
