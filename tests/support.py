@@ -4,6 +4,7 @@ import pickle
 import tempfile
 import uuid
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -51,6 +52,13 @@ def new_pipeline(*flags, runner="FnApiRunner"):
     from beam_sketch.engine.launch import CachedOptions
 
     return beam.Pipeline(runner, CachedOptions(list(flags)))
+
+
+def given(pipeline, elements):
+    """The very elements, in one bundle. Create would encode each first."""
+    import apache_beam as beam
+
+    return pipeline | beam.Impulse() | beam.FlatMap(lambda _: elements).with_output_types(Any)
 
 
 def _save(element, folder):

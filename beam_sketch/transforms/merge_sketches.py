@@ -15,9 +15,11 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import use_compact_coder
+from beam_sketch.engine.composite import Composite
 from beam_sketch.engine.gather import Gather, GroupLarge
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.steps.refining import Refine
+from beam_sketch.engine.steps.reporting import report_on
 from beam_sketch.engine.steps.sums_of_parts import (
     AddUpPanes,
     PartFacts,
@@ -132,7 +134,7 @@ def _join(_: int, pieces: Iterable[SketchPart]) -> SketchPart:
 
 
 @beam.typehints.with_output_types(SketchPart)
-class MergeSketches(beam.PTransform):
+class MergeSketches(Composite):
     """Sketches → the `SketchPart`s of their sum, which is a sketch of the sum of their matrices.
 
     With `paths` it starts a pipeline, and adds up stored sketches. Without, it takes sketch parts,
@@ -188,8 +190,12 @@ class MergeSketches(beam.PTransform):
         self._paths = [] if paths is None else list(map(filesystem.absolute, listed))
         self._exclude = None if exclude is None else filesystem.absolute(exclude)
 
-    def expand(self, start: beam.pvalue.PBegin | beam.PCollection) -> beam.PCollection:
-        options = self._options.for_one_use()
+    def expand(self, start: Any) -> beam.PCollection:
+        parts = self._merged(start, self._options.for_one_use())
+        report_on(parts)
+        return parts
+
+    def _merged(self, start: Any, options: SketchOptions) -> beam.PCollection:
         if self._paths:
             shares, plan = self._read(start, options)
         elif not isinstance(start, beam.PCollection):
@@ -236,7 +242,9 @@ class MergeSketches(beam.PTransform):
     ) -> beam.PCollection:
         sizes = parts | "Sizes" >> beam.Map(sketch_sums.sizes_of, plan).with_output_types(Source)
         samples = options.budget if isinstance(options.budget, int) else self._samples
-        choices = sizes | "Choose" >> SketchMatrix(samples, method="balanced", seed=options.seed)
+        choose = SketchMatrix(samples, method="balanced", seed=options.seed)
+        choose.reports = False
+        choices = sizes | "Choose" >> choose
         shares = (
             parts | "Sums" >> beam.Map(_own_share).with_output_types(_Keyed),
             choices | "Chances" >> beam.FlatMap(_chances, plan).with_output_types(_Keyed),

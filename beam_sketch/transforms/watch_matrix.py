@@ -21,6 +21,7 @@ from beam_sketch.engine.bad_records import (
     as_bad_records,
     bad_record,
 )
+from beam_sketch.engine.composite import Composite
 from beam_sketch.engine.monitor import count
 from beam_sketch.engine.streams.arrivals import read_whole_file
 from beam_sketch.engine.streams.options import TOO_OLD, checked_seconds
@@ -150,7 +151,7 @@ class WatchMatrix(HandlesBadRecords):
         return {"pattern": self._pattern, "poll": self._poll, "output": self._output or ""}
 
 
-class WriteReceipts(beam.PTransform):
+class WriteReceipts(Composite):
     """The output of a sink → the path of each watched file whose window that sink has stored.
 
     It leaves the receipts for the `WatchMatrix` upstream, in its `output`. A job that is lost thus

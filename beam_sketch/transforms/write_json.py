@@ -12,13 +12,14 @@ from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine import windows
+from beam_sketch.engine.composite import Composite
 from beam_sketch.engine.streams.json_lines import WriteLines, dead_letter_line
 from beam_sketch.engine.streams.watched_files import leave_receipts
 from beam_sketch.files import filesystem
 
 
 @beam.typehints.with_output_types(str)
-class _WriteJson(beam.PTransform):
+class _WriteJson(Composite):
     def __init__(self, path: str | os.PathLike[str]) -> None:
         super().__init__()
         if not os.fspath(path):

@@ -18,16 +18,11 @@ import beam_sketch as bs
 from beam_sketch.api.sketch_result import from_parts
 from beam_sketch.inputs.tables import spill
 from beam_sketch.inputs.tables.batcher import Batcher, Rules
-from tests.support import as_table, as_triples, collect, entries_of, random_matrix
+from tests.support import as_table, as_triples, collect, entries_of, given, random_matrix
 
 A = random_matrix(10, 40)
 GOOD = [(0, 0, 1.0), (1, 2, 3.0), (2, 1, 5.0)]
 NAN = (4, 4, math.nan)
-
-
-def given(pipeline, elements):
-    """Create would encode each element first."""
-    return pipeline | beam.Impulse() | beam.FlatMap(lambda _: elements).with_output_types(Any)
 
 
 def both(build, *flags, **runner):

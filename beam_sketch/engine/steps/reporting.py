@@ -12,9 +12,9 @@ from beam_sketch.core.norms import Norms
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import launch, windows
 from beam_sketch.engine.gather import Gather
-from beam_sketch.engine.monitor import observe
+from beam_sketch.engine.monitor import count, observe
 from beam_sketch.inputs.norms_file import mismatch_advice, read_norms
-from beam_sketch.sketching.derived.estimate import estimated_error, why_no_estimate
+from beam_sketch.sketching.derived.estimate import estimated_error, noise_advice
 
 # A larger sketch is not brought together on one worker for a metric's sake.
 _MOST_GATHERED = 5_000_000
@@ -30,8 +30,9 @@ def report(parts: Iterable[SketchPart], norms: Norms | str | None = None) -> Non
         return
     if (error := estimated_error(parts, info)) is not None:
         observe("estimated_error_ppm", 1e6 * error)
-    if not (why_no_estimate(info) or "target_error" in info) and (error is None or error >= 1):
-        _LOG.warning("the sketch is mostly noise. Raise samples=, or ask for error=0.3.")
+    if advice := noise_advice(error, info):
+        count("noisy_sketches", 1)
+        _LOG.warning(advice)
     if norms is not None:
         given = read_norms(norms) if isinstance(norms, str) else norms
         if advice := mismatch_advice(given, concatenate(list(parts[0].blocks()))):

@@ -120,7 +120,8 @@ class Batcher:
 
     def add(self, element: Any) -> bool:
         if type(element) in self._record_types:
-            self._records.append(element)
+            # A step may fill one dict again for its next record.
+            self._records.append(element.copy() if type(element) is dict else element)
             self._room -= 1
         elif holds_many(element):
             self._tables.append(element)

@@ -28,6 +28,7 @@ from beam_sketch.sketching.derived.sum_plan import is_of_sketches
 
 Floats = NDArray[np.float64]
 
+TOO_THIN = "it has too few entries to show the norm of the matrix"
 _GAMMAS = np.linspace(0, 1, 21)
 _MOST_PRODUCTS = 60
 # The residual at which an eigenvalue is taken. Its own error is nearer the square of this.
@@ -158,6 +159,15 @@ def estimated_error(parts: Iterable[SketchPart], info: dict[str, Any]) -> float 
     if why_no_estimate(info) or not info["entries"]:
         return None
     return Estimate(SampledEntries(parts, info["entries"])).relative_error()
+
+
+def noise_advice(error: float | None, info: dict[str, Any]) -> str | None:
+    """A warning, where the sketch's `estimated_error` shows it to be of no use."""
+    if why_no_estimate(info) or "target_error" in info or (error is not None and error < 1):
+        return None
+    found = TOO_THIN if error is None else "a zero matrix scores 1"
+    mend = "or sketch the inputs with more" if "merged" in info else "or ask for --error 0.3"
+    return f"the sketch is mostly noise: {found}. Raise --samples, {mend}."
 
 
 def exact_shares(value: Floats, deviation: Floats) -> Floats:
