@@ -37,6 +37,7 @@ class Reading:
             nothing of its distance from the data that they came from.
         options: the input options that the user gave, as `ReadOptions.given` has them.
         other_names: of the files that links led to, and of label files. An export spares them.
+        sizes: in bytes, of the first files and their label files. An export knows them by that too.
         own_output: what was left out because the job writes it. It is not stored, so that a
             second run stores what the first did.
     """
@@ -56,6 +57,7 @@ class Reading:
     warnings: tuple[str, ...] = ()
     options: tuple[tuple[str, Any], ...] = ()
     other_names: tuple[str, ...] = ()
+    sizes: tuple[int, ...] = ()
     own_output: tuple[str, ...] = ()
     axis_names: tuple[AxisNames | None, AxisNames | None] = field(default=(None, None), repr=False)
 
@@ -80,6 +82,7 @@ class Reading:
                 for name, given in self.options
             },
             **({"other_names": list(self.other_names)} if self.other_names else {}),
+            **({"sizes": list(self.sizes)} if self.sizes else {}),
         }
 
     def as_origin(self) -> Reading:
@@ -94,6 +97,7 @@ class Reading:
             left=(),
             warnings=(),
             other_names=(),
+            sizes=(),
             own_output=(),
             axis_names=names,
         )

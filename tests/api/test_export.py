@@ -4,7 +4,6 @@ import errno
 import json
 import os
 import resource
-import shutil
 import signal
 import subprocess
 import sys
@@ -114,7 +113,7 @@ def test_an_h5ad_is_replaced_only_if_an_export_wrote_all_of_it(fitted, cli):
         root["uns/clusters"] = [1, 2]
     bs.export(sketch, "saved.h5ad")
     anndata.read_h5ad("saved.h5ad").write_h5ad("saved.h5ad")
-    shutil.copy("cells.h5ad", "other.H5AD")
+    cells(seed=1)[:30].copy().write_h5ad("other.H5AD")
     Path("text.h5ad").write_text("mine")
     for name in ("a.h5ad", "saved.h5ad", "other.H5AD", "text.h5ad"):
         before = Path(name).read_bytes()
@@ -128,7 +127,7 @@ def test_an_h5ad_is_replaced_only_if_an_export_wrote_all_of_it(fitted, cli):
 def as_released(folder):
     path = Path(folder, "_sketch.json")
     manifest = json.loads(path.read_text())
-    for key in ("other_names", "options"):
+    for key in ("other_names", "options", "sizes"):
         manifest["input"].pop(key, None)
     path.write_text(json.dumps(with_checksum(manifest)))
 
@@ -157,8 +156,60 @@ def test_no_spelling_or_link_leads_an_export_onto_the_input(is_released, cli, tm
         assert done.status == 1 and "is the input" in done.err
     assert files_in(".") == before
     assert "Replaced the" in cli("export", "out", "raw/real.csv", "--overwrite").out
-    Path("other.csv").write_text(TABLE)
+    Path("other.csv").write_text(TABLE + "5,5,5\n")
     assert "Replaced the" in cli("export", "out", "other.csv").out
+
+
+def write_input(path, rows=30):
+    """Laid out as much like an export as other programs do."""
+    matrix = sparse.csr_array(np.random.default_rng(0).integers(1, 9, (rows, 4)).astype(float))
+    table = pd.DataFrame(dict(zip(("row", "col", "value"), sparse.find(matrix), strict=True)))
+    banner = f"%%MatrixMarket matrix coordinate real general\n{rows} 4 {matrix.nnz}\n"
+    lines = (table + np.array([1, 1, 0])).to_csv(sep=" ", header=False, index=False)
+    writers = {
+        ".csv": lambda: table.to_csv(path, index=False),
+        ".mtx": lambda: Path(path).write_text(banner + lines),
+        ".parquet": lambda: table.to_parquet(path),
+        ".npz": lambda: sparse.save_npz(path, matrix),
+        ".h5ad": lambda: anndata.AnnData(sparse.csr_matrix(matrix.T)).write_h5ad(path),
+    }
+    writers[Path(path).suffix]()
+
+
+@pytest.mark.parametrize("suffix", [".csv", ".mtx", ".parquet", ".npz", ".h5ad"])
+def test_an_export_with_the_inputs_name_is_rerun_and_a_renamed_or_grown_input_stays(suffix, cli):
+    os.mkdir("data"), os.mkdir("results")
+    data, result, renamed = f"data/x{suffix}", f"results/x{suffix}", f"y{suffix}"
+    write_input(data)
+    for samples in (10, 20, 1000):
+        cli("sketch", data, "-o", "out", "--samples", samples, "--method=top", "--overwrite")
+        assert [cli("export", "out", result).status for _ in range(2)] == [0, 0]
+    os.remove(result)
+
+    cli("sketch", data, "-o", "out", "--samples=10", "--overwrite")
+    os.rename(data, renamed)
+    write_input(data, rows=31)
+    assert all("is the input" in cli("export", "out", path).err for path in (renamed, data))
+    os.replace(renamed, data)
+    as_released("out")
+    assert "is the input" in cli("export", "out", data).err
+    assert [cli("export", "out", result).status for _ in range(2)] == [0, 0]
+
+
+@pytest.mark.parametrize("is_released", [False, True])
+def test_an_export_that_became_an_input_stays(is_released, cli):
+    bs.export(bs.sketch(np.arange(1.0, 21).reshape(4, 5), 10, method="top"), "b.parquet")
+    cli("sketch", "b.parquet", "-o", "out", "--samples=3")
+    if is_released:
+        as_released("out")
+    assert "is the input" in cli("export", "out", "b.parquet").err
+
+
+def test_a_copy_with_the_inputs_name_is_rerun(fitted, cli):
+    os.mkdir("results")
+    for options in ({}, {}, {"copy_of": "cells.h5ad"}, {"copy_of": "cells.h5ad"}):
+        bs.export("model", "results/cells.h5ad", **options)
+    check_copy("results/cells.h5ad", fitted, fitted)
 
 
 def test_nor_onto_one_of_many_files_or_a_file_of_labels_or_a_part(cli):
@@ -167,6 +218,8 @@ def test_nor_onto_one_of_many_files_or_a_file_of_labels_or_a_part(cli):
         Path(f"in/{number:02d}/{number}.csv").write_text(f"row,col,value\n0,{number},1\n")
     cli("sketch", "in", "-o", "out", "--samples=5")
     assert "is the input" in cli("export", "out", "in/24/24.csv").err
+    for _ in range(2):
+        assert cli("export", "out", "in/b.csv").status == 0
     part = next(Path("out").glob("part-*"))
     assert "pass for a part" in cli("export", "out", part, "--overwrite").err
 

@@ -123,13 +123,26 @@ def _is_input(planned: Export, target: str) -> bool:
     if embedding is not None:
         results.append((embedding.info, embedding.folder))
         results += [] if embedding.model is None else [(embedding.model.info, None)]
-    return any(overwriting.is_input(target, info, folder) for info, folder in results)
+
+    def is_export() -> bool:
+        if sketch is not None and embedding is None:
+            return sketch_files.is_written(sketch, planned.path, planned.shrink, target)
+        # A copy may be the input that has gained its vectors, unless the input is elsewhere.
+        original = planned.copy_of
+        return (
+            original is not None
+            and overwriting.has_input_size(original, results[0][0])
+            and not overwriting.has_input_size(target, results[0][0])
+            and h5ad.is_own(target, original)
+        )
+
+    return any(overwriting.is_input(target, info, folder, is_export) for info, folder in results)
 
 
 def _refuse_to_replace(planned: Export, target: str, is_input: bool) -> None:
     adds = planned.sketch is None
     if is_input:
-        problem = "is the input, or has its name"
+        problem = "is the input, or has its name or size"
     elif target.lower().endswith(".h5ad") and not h5ad.is_own(target, planned.copy_of):
         problem = "holds what no such export wrote"
     else:

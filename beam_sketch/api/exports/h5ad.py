@@ -232,6 +232,17 @@ def mark_as_copy(root: Any) -> None:
     root.attrs[_COPY_MARK] = _digest(_members(root))
 
 
+def exported_entries(path: str) -> int | None:
+    """How many entries `X` holds, if the file is an export and no copy."""
+    if not is_own(path, None):
+        return None
+    with filesystem.open_read(path) as file:
+        if not file.read(1):
+            return 0
+        with load_h5py().File(file, "r") as root:
+            return len(root["X/data"]) if "X" in root else 0
+
+
 def is_own(path: str, copy_of: str | None) -> bool:
     """Whether the file holds only what an export wrote.
 

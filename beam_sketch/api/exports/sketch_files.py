@@ -2,7 +2,12 @@
 
 from __future__ import annotations
 
+import io
+import itertools
+import re
+import zipfile
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any, BinaryIO
 
 import numpy as np
@@ -11,13 +16,19 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from beam_sketch.api.exports.h5ad import write_h5ad
+from beam_sketch.api.exports import h5ad
 from beam_sketch.api.sketch_result import Sketch
 from beam_sketch.core.blocks import MAX_ID
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.files import filesystem
 
 Shrink = str | float | None
+
+_MTX_BANNER = b"%%MatrixMarket matrix coordinate real general\n"
+_CSV_HEADER = re.compile(rb"row,col,value(,row_name)?(,col_name)?\n")
+_PARQUET_COLUMNS = re.compile("row,col,value,(count|probability|deviation)(,row_name)?(,col_name)?")
+# SciPy stores the same arrays in another order.
+_NPZ_ARRAYS = ["format", "shape", "_is_array", "data", "indices", "indptr"]
 
 
 def _names(sketch: Sketch) -> dict[str, pa.Array]:
@@ -57,7 +68,7 @@ def _write_mtx(sketch: Sketch, shrink: Shrink, file: BinaryIO) -> None:
         held = "text ids" if None in (rows, columns) else "the id 2^63 - 1, as it counts from 1"
         raise DataError(f"Matrix Market cannot hold {held}. Export to .parquet or .csv.")
     table = sketch.to_arrow(shrink=shrink)
-    file.write(b"%%MatrixMarket matrix coordinate real general\n")
+    file.write(_MTX_BANNER)
     file.write(f"{rows} {columns} {len(table)}\n".encode())
     entries = {"row": pc.add(table["row"], 1), "col": pc.add(table["col"], 1)}
     options = pyarrow.csv.WriteOptions(include_header=False, delimiter=" ")
@@ -88,7 +99,7 @@ WRITERS: dict[str, Callable[[Sketch, Shrink, BinaryIO], None]] = {
     ".mtx": _write_mtx,
     ".csv": _write_csv,
     ".parquet": _write_parquet,
-    ".h5ad": write_h5ad,
+    ".h5ad": h5ad.write_h5ad,
 }
 
 
@@ -97,6 +108,49 @@ def export_suffix(path: str) -> str:
         if path.lower().endswith(suffix):
             return suffix
     raise OptionError(f"cannot tell a format from {path}. End the name in {', '.join(WRITERS)}.")
+
+
+def exported_entries(path: str) -> int | None:
+    """How many entries a file holds, if it is laid out as the export of a sketch."""
+    suffix = Path(path).suffix.lower()
+    if suffix == ".h5ad":
+        return h5ad.exported_entries(path)
+    try:
+        with filesystem.open_read(path) as file:
+            return _entries_in(file, suffix)
+    except (ValueError, zipfile.BadZipFile, pa.ArrowException, OSError):
+        return None
+
+
+def _entries_in(file: BinaryIO, suffix: str) -> int | None:
+    if suffix == ".parquet":
+        table = pq.ParquetFile(file)
+        is_ours = _PARQUET_COLUMNS.fullmatch(",".join(table.schema_arrow.names))
+        return table.metadata.num_rows if is_ours else None
+    if suffix == ".npz":
+        with np.lib.npyio.NpzFile(file) as arrays:
+            return int(arrays["indptr"][-1]) if arrays.files[:6] == _NPZ_ARRAYS else None
+    start = file.read(256)
+    if suffix == ".mtx":
+        sizes = re.match(re.escape(_MTX_BANNER) + rb"\d+ \d+ (\d+)\n", start)
+        return int(sizes[1]) if sizes else None
+    if not _CSV_HEADER.match(start):
+        return None
+    lines, last = 0, b""
+    for chunk in itertools.chain([start], iter(lambda: file.read(1 << 20), b"")):
+        lines, last = lines + chunk.count(b"\n"), chunk
+    return lines - 1 if last.endswith(b"\n") else None
+
+
+def is_written(sketch: Sketch, path: str, shrink: Shrink, target: str) -> bool:
+    """Whether `target` has the very bytes that an export to `path` would give it."""
+    if target != path:
+        expected = _lines(label_files(sketch, path)[target])
+    else:
+        WRITERS[export_suffix(path)](sketch, shrink, buffer := io.BytesIO())
+        expected = buffer.getvalue()
+    with filesystem.open_read(target) as file:
+        return file.read(len(expected) + 1) == expected
 
 
 def label_files(sketch: Sketch, path: str) -> dict[str, pa.Array]:
@@ -109,6 +163,10 @@ def write(sketch: Sketch, path: str, shrink: Shrink) -> None:
     with filesystem.replacing(path, tidy=True) as file:
         WRITERS[export_suffix(path)](sketch, shrink, file)
     for beside, names in label_files(sketch, path).items():
-        lines = pc.replace_substring_regex(names.fill_null(""), r"[\t\r\n]", " ")
         with filesystem.replacing(beside) as file:
-            file.write("\n".join([*lines.to_pylist(), ""]).encode())
+            file.write(_lines(names))
+
+
+def _lines(names: pa.Array) -> bytes:
+    lines = pc.replace_substring_regex(names.fill_null(""), r"[\t\r\n]", " ")
+    return "\n".join([*lines.to_pylist(), ""]).encode()

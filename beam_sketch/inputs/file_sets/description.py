@@ -26,10 +26,12 @@ def describe(arranged: Arranged, listing: Listing) -> Reading:
     combined = arranged.combined if len(files) > 1 else None
     if first.options.transpose:
         combined = {"rows": "columns", "columns": "rows"}.get(str(combined), combined)
+    listed = list(files)[:LISTED_FILES]
+    labels = [label for file in listed for label in listing.labels.get(file.path, ())]
     return Reading(
         formats=tuple(dict.fromkeys(split.format for split in splits)),
         files=len(files),
-        taken=tuple(listing.name(file.path) for file in list(files)[:LISTED_FILES]),
+        taken=tuple(listing.name(file.path) for file in listed),
         files_left=len(left),
         left=tuple(left[:LISTED_FILES]),
         columns=columns[:2][order] + columns[2:],
@@ -43,6 +45,7 @@ def describe(arranged: Arranged, listing: Listing) -> Reading:
         notes=tuple(dict.fromkeys(note for split in splits for note in split.notes))[:8],
         warnings=(*listing.warnings, *_warnings(splits, listing)),
         other_names=_other_names([file.path for file in files], listing),
+        sizes=tuple(sorted({file.size for file in [*listed, *labels]} - {0})),
         own_output=tuple(map(os.path.basename, listing.own_output)),
     )
 
