@@ -12,7 +12,7 @@ from typing import Any
 
 def _row_scale(norms: Any, samples: int, columns: int) -> Any:
     """ρ_i / ‖A_i‖₁, so that every peer draws from the same p_ij."""
-    from beam_sketch.sketching.rho import row_distribution
+    from beam_sketch.sketching.methods import row_distribution
 
     return row_distribution(norms, samples, 0.1, columns) / norms
 

@@ -14,8 +14,7 @@ from typing import Any
 
 from beam_sketch.api.evaluate import DEFAULT_RANK
 from beam_sketch.api.matrix_input import paths_of, read_options_of, sources_in_memory
-from beam_sketch.api.report.budget_search import search_budgets
-from beam_sketch.api.report.curves import Result, recommend
+from beam_sketch.api.report.curves import Result, recommend, search_budgets
 from beam_sketch.api.sweep import Sweep
 from beam_sketch.core.errors import DataError, OptionError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization

@@ -12,7 +12,60 @@ import re
 import warnings
 from collections.abc import Iterator
 
-from beam_sketch.cli import flink_options
+# The options that Flink's job server defines, and Beam's Python SDK does not know.
+_FLINK_SWITCHES = frozenset(
+    (
+        "--allow_non_restored_state",
+        "--attached_mode",
+        "--auto_balance_write_files_sharding_enabled",
+        "--disable_metrics",
+        "--enable_heap_dumps",
+        "--enable_stable_input_drain",
+        "--externalized_checkpoints_enabled",
+        "--fail_on_checkpointing_errors",
+        "--faster_copy",
+        "--finish_bundle_before_checkpointing",
+        "--force_slot_sharing_group",
+        "--force_unaligned_checkpoint_enabled",
+        "--load_balance_bundles",
+        "--object_reuse",
+        "--operator_chaining",
+        "--re_iterable_group_by_key_result",
+        "--retain_docker_containers",
+        "--retain_externalized_checkpoints_on_cancellation",
+        "--unaligned_checkpoint_enabled",
+        "--use_data_stream_for_batch",
+    )
+)
+_FLINK_WITH_A_VALUE = frozenset(
+    (
+        "--auto_watermark_interval",
+        "--checkpoint_timeout_millis",
+        "--checkpointing_interval",
+        "--checkpointing_mode",
+        "--default_environment_config",
+        "--default_environment_type",
+        "--environment_expiration_millis",
+        "--execution_mode_for_batch",
+        "--execution_retry_delay",
+        "--file_input_split_max_size_m_b",
+        "--flink_conf_dir",
+        "--job_check_interval_in_secs",
+        "--latency_tracking_interval",
+        "--max_bundle_size",
+        "--max_bundle_time_mills",
+        "--min_pause_between_checkpoints",
+        "--num_concurrent_checkpoints",
+        "--number_of_execution_retries",
+        "--report_checkpoint_duration",
+        "--savepoint_path",
+        "--shutdown_sources_after_idle_ms",
+        "--source_static_split_threshold_mb",
+        "--state_backend",
+        "--state_backend_factory",
+        "--state_backend_storage_path",
+    )
+)
 
 
 def accept_beam_flags(parser: argparse.ArgumentParser) -> None:
@@ -39,21 +92,21 @@ def _beam_flags() -> dict[str, bool]:
 def _runner_flags(argv: list[str], known: set[str]) -> dict[str, bool]:
     """The same for a runner that defines options of its own, which only its job server knows.
 
-    Beyond Flink's, a flag passes if it is spelt as theirs are, with underscores, is like no known
+    Beyond Flink's, a flag passes if it has underscores as theirs do, is like no known
     one, and leaves no doubt whether the next word is its value or an input.
     """
     words = [piece for word in argv for piece in word.split("=", 1)]
     runners = [value.lower() for flag, value in itertools.pairwise(words) if flag == "--runner"]
     if not runners or "direct" in runners[-1] or "fnapi" in runners[-1]:
         return {}
-    flags = dict.fromkeys(flink_options.WITH_A_VALUE, True)
-    flags |= dict.fromkeys(flink_options.SWITCHES, False)
-    spellings = [flag.replace("-", "_") for flag in (*known, *flags)]
+    flags = dict.fromkeys(_FLINK_WITH_A_VALUE, True)
+    flags |= dict.fromkeys(_FLINK_SWITCHES, False)
+    names = [flag.replace("-", "_") for flag in (*known, *flags)]
     for word, following in itertools.pairwise([*argv, "--"]):
         flag, has_value, _ = word.partition("=")
         is_plain = re.fullmatch(r"--[a-z0-9]+(_[a-z0-9]+)+", flag) and flag not in known
         if is_plain and (has_value or following.startswith("--")):
-            is_misspelt = difflib.get_close_matches(flag.replace("-", "_"), spellings, 1, 0.85)
+            is_misspelt = difflib.get_close_matches(flag.replace("-", "_"), names, 1, 0.85)
             flags |= {} if is_misspelt else {flag: False}
     return flags
 

@@ -1,16 +1,43 @@
-"""Settings for a process that runs one command and ends. A library must not make them."""
+"""Settings for a process that runs one command and ends. A library must not make them.
+
+`prepare_beam` applies all that we change in Beam's internals. Each patch does nothing where Beam is
+not as it expects.
+"""
 
 import ctypes
+import functools
 import gc
+import importlib
+import inspect
 import logging
 import sys
 import threading
-
-from beam_sketch.cli import beam_patches
+from typing import Any
 
 # From glibc's malloc.h.
 _M_TRIM_THRESHOLD = -1
 _M_MMAP_MAX = -4
+
+
+def end_bundles_briskly() -> None:
+    """A bundle ends only when Beam's timing thread next wakes, by default up to 200 ms later."""
+    sampler = getattr(_worker_module("statesampler"), "StateSampler", None)
+    usual = vars(sampler).get("__init__") if sampler else None
+    if inspect.isfunction(usual) and "sampling_period_ms" in inspect.signature(usual).parameters:
+        sampler.__init__ = functools.partialmethod(usual, sampling_period_ms=10)  # type: ignore
+
+
+def quiet_workers() -> None:
+    """Workers in this process print the traceback of an error that the job reports anyway."""
+    if worker := _worker_module("sdk_worker"):
+        worker.print = lambda *_, **__: None
+
+
+def _worker_module(name: str) -> Any:
+    try:
+        return importlib.import_module(f"apache_beam.runners.worker.{name}")
+    except ImportError:
+        return None
 
 
 def _report_in_one_line(failure: threading.ExceptHookArgs) -> None:
@@ -34,6 +61,6 @@ def tune_process() -> None:
 
 
 def prepare_beam(verbose: bool) -> None:
-    beam_patches.end_bundles_briskly()
+    end_bundles_briskly()
     if not verbose:
-        beam_patches.quiet_workers()
+        quiet_workers()

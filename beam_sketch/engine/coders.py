@@ -1,4 +1,7 @@
-"""One coder for all our elements, which are small records around NumPy arrays."""
+"""One coder for all our elements, which are small records around NumPy arrays.
+
+For runners that limit the size of an element, a value can be cut into fragments of its bytes.
+"""
 
 from __future__ import annotations
 
@@ -6,8 +9,9 @@ import contextlib
 import copy
 import io
 import pickle
-from collections.abc import Iterator
-from typing import Any
+import uuid
+from collections.abc import Iterable, Iterator
+from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
@@ -141,3 +145,39 @@ def use_compact_coder(*types: type) -> None:
 
 
 use_compact_coder(Source, Block, SketchPart, PlanPiece, Reservoir, Survey)
+
+
+class Fragment(NamedTuple):
+    """Part `number` of the `total` that a value's bytes were cut into."""
+
+    token: str
+    number: int
+    total: int
+    data: bytes
+
+    @property
+    def is_last(self) -> bool:
+        return self.number == self.total - 1
+
+
+def fragments(value: Any, size: int) -> list[Fragment]:
+    data, token = CompactCoder().encode(value), uuid.uuid4().hex
+    starts = range(0, len(data), size)
+    return [
+        Fragment(token, number, len(starts), data[start : start + size])
+        for number, start in enumerate(starts)
+    ]
+
+
+def assembled(pieces: Iterable[Fragment]) -> tuple[list[Any], list[Fragment]]:
+    """The values that are there whole, and the fragments of the others."""
+    groups: dict[str, list[Fragment]] = {}
+    for piece in pieces:
+        groups.setdefault(piece.token, []).append(piece)
+    values, waiting = [], []
+    for group in groups.values():
+        if len(group) == group[0].total:
+            values.append(CompactCoder().decode(b"".join(piece.data for piece in sorted(group))))
+        else:
+            waiting += group
+    return values, waiting

@@ -13,8 +13,7 @@ from apache_beam.transforms.timeutil import TimeDomain
 from apache_beam.typehints import KV
 
 from beam_sketch.engine import windows
-from beam_sketch.engine.coders import CompactCoder
-from beam_sketch.engine.fragments import Fragment, assembled, fragments
+from beam_sketch.engine.coders import CompactCoder, Fragment, assembled, fragments
 from beam_sketch.engine.runners import has_one_worker, runner_of
 
 # Far below Flink's least sort buffer.

@@ -1,4 +1,4 @@
-"""The table of methods. A method is a rule for weights, and nothing more."""
+"""The table of methods. A method gives each entry a weight, and does nothing more."""
 
 from __future__ import annotations
 
@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.rounding import exp, round_to_single, rounded_log
-from beam_sketch.sketching.rho import row_distribution
 from beam_sketch.sketching.survey import Needs, Survey
 from beam_sketch.sketching.weights import Weights
 
@@ -21,9 +20,35 @@ OVERSAMPLING = 8
 LEAST_FITTED_SAMPLE = 1 << 22
 
 
+def row_distribution(z: NDArray[np.float64], s: int, delta: float, n: int) -> NDArray[np.float64]:
+    """ComputeRowDistribution, from Algorithm 1 of Achlioptas, Karnin and Liberty (2013).
+
+    Gives ρ, for positive z proportional to the row L1 norms, s samples and n columns.
+    """
+    m = len(z)
+    z = z / z.max()
+    log_term = math.log(m + n) - math.log(delta)
+    alpha = math.sqrt(log_term / s)
+    beta = log_term / (3 * s)
+
+    # The paper bisects for the ζ at which Σρ = 1. The slope of log Σρ in log ζ stays between
+    # -2 and -1, so Newton's method finds the same root in a few passes over the rows.
+    zeta = alpha * math.sqrt(np.square(z).sum()) + beta * z.sum()
+    for _ in range(100):
+        half = alpha * z / (2 * zeta)
+        root = half + np.sqrt(half**2 + beta * z / zeta)
+        rho = root**2
+        total = rho.sum()
+        if abs(total - 1) < 1e-13:
+            break
+        slope = (rho * (alpha * root + beta) / (alpha * root / 2 + beta)).sum() / total
+        zeta *= total ** (1 / slope)
+    return rho / total
+
+
 @dataclass(frozen=True)
 class Tuning:
-    """The settings that a rule may depend on."""
+    """The settings that the weights may depend on."""
 
     samples: int
     delta: float
@@ -59,7 +84,7 @@ def _weighted_sum(factors: NDArray[np.float64], norms: NDArray[np.float64]) -> F
     return Fraction(float((factors * (norms / norms.max())).sum())) * Fraction(float(norms.max()))
 
 
-class _RowRule(Method):
+class _ByRow(Method):
     """p_ij = ρ_i |A_ij| / ‖A_i‖₁, for some distribution ρ over the rows."""
 
     needs = Needs(rows=True)
@@ -81,7 +106,7 @@ class _RowRule(Method):
         )
 
 
-class Bernstein(_RowRule):
+class Bernstein(_ByRow):
     formula = "ρ_i |A_ij| / ‖A_i‖₁"
 
     def rho(self, z: NDArray[np.float64], survey: Survey, tuning: Tuning) -> NDArray[np.float64]:
@@ -90,7 +115,7 @@ class Bernstein(_RowRule):
         return row_distribution(z, tuning.samples, tuning.delta, n)
 
 
-class RowL1(_RowRule):
+class RowL1(_ByRow):
     formula = "|A_ij| ‖A_i‖₁"
 
     def rho(self, z: NDArray[np.float64], survey: Survey, tuning: Tuning) -> NDArray[np.float64]:

@@ -4,7 +4,7 @@ import subprocess
 import sys
 import types
 
-from beam_sketch.cli import beam_patches
+from beam_sketch.cli import process
 from tests.support import random_matrix, write_shards
 
 
@@ -81,8 +81,8 @@ def test_an_unexpected_beam_is_left_as_it_is(monkeypatch):
 
     usual = StateSampler.__init__
     for module in (None, types.SimpleNamespace(), types.SimpleNamespace(StateSampler=StateSampler)):
-        monkeypatch.setattr(beam_patches, "_worker_module", lambda _, module=module: module)
-        beam_patches.end_bundles_briskly()
+        monkeypatch.setattr(process, "_worker_module", lambda _, module=module: module)
+        process.end_bundles_briskly()
     assert StateSampler.__init__ is usual
 
 

@@ -7,8 +7,7 @@ from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms import window
 
 import beam_sketch as bs
-from beam_sketch.engine.coders import CompactCoder
-from beam_sketch.engine.fragments import assembled, fragments
+from beam_sketch.engine.coders import CompactCoder, assembled, fragments
 from beam_sketch.engine.steps import element_sizes, panes
 from beam_sketch.engine.steps.window_plans import FitAsSideInput
 from beam_sketch.sketching.options import SketchOptions

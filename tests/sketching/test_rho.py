@@ -2,7 +2,7 @@ import numpy as np
 from hypothesis import given
 from hypothesis import strategies as st
 
-from beam_sketch.sketching.rho import row_distribution
+from beam_sketch.sketching.methods import row_distribution
 from tests import reference
 
 norms = st.lists(st.floats(1e-6, 1e6), min_size=1, max_size=40).map(np.array)

@@ -13,7 +13,7 @@ from apache_beam.transforms import trigger, window
 import beam_sketch as bs
 from beam_sketch.engine import monitor
 from beam_sketch.engine.steps import panes
-from beam_sketch.sketching.rho import row_distribution
+from beam_sketch.sketching.methods import row_distribution
 from tests.support import as_triples, entries_of, files_in, new_pipeline, random_matrix
 
 TWO_PASS, ONE_PASS = {"method": "balanced"}, {"method": "l1", "replace": False}

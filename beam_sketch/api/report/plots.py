@@ -13,9 +13,8 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from beam_sketch.api.report.curves import Point
-from beam_sketch.sketching.methods import METHODS
+from beam_sketch.sketching.methods import METHODS, row_distribution
 from beam_sketch.sketching.options import DEFAULT_DELTA
-from beam_sketch.sketching.rho import row_distribution
 from beam_sketch.sketching.survey import Survey
 
 # Okabe and Ito's colours and a violet, which colour-blind readers can tell apart.

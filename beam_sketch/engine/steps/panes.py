@@ -18,8 +18,7 @@ from apache_beam.transforms.timeutil import TimeDomain
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
-from beam_sketch.engine.coders import CompactCoder
-from beam_sketch.engine.fragments import Fragment, assembled, fragments
+from beam_sketch.engine.coders import CompactCoder, Fragment, assembled, fragments
 from beam_sketch.engine.gather import Gather, as_iterable
 from beam_sketch.engine.intake import load_blocks
 from beam_sketch.engine.monitor import count
