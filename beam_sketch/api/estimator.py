@@ -40,7 +40,7 @@ class PCA(ClassNamePrefixFeaturesOutMixin, TransformerMixin, BaseEstimator):
     As in scikit-learn, each line of X is an observation, even if it is empty. So the "rows" of the
     options, which are those of `pca`, are the features: the columns of X.
 
-    Example:
+    Examples:
         >>> from beam_sketch import PCA
         >>> PCA(1).fit_transform([[0, 0], [3, 4], [6, 8]]).round(3).tolist()
         [[-5.0], [0.0], [5.0]]

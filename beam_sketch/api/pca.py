@@ -95,7 +95,7 @@ def pca(
     Rows are features and columns are observations. The records of a cell are added up. Then
     `normalize` and the options down to `clip` apply in their order, and the model keeps them.
 
-    Example:
+    Examples:
         >>> from beam_sketch import pca
         >>> pca([[1.0, 2, 3], [2, 4, 6]], 1).explained_variance_ratio.round(6).tolist()
         [1.0]

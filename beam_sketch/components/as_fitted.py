@@ -13,7 +13,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from beam_sketch.components.matching import ModelRows, declared_rows, match_rows
-from beam_sketch.core.errors import DataError
+from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.inputs import memory
 from beam_sketch.inputs.file_sets.selection import list_input
 from beam_sketch.inputs.formats.detect import detect_format
@@ -25,7 +25,8 @@ Options = dict[str, Any]
 
 # Formats that lay a matrix out alike, so that what one needs to be transposed, another does.
 _TABLES = {"csv", "parquet", "table", "frame"}
-_LINES = {"dense csv", "dense parquet", "parquet vectors", "svmlight"}
+_DENSE = {"dense csv", "dense parquet"}
+_LINES = {*_DENSE, "parquet vectors", "svmlight"}
 _ARRAYS = {"mtx", "npz", "npy", "array"}
 _CELLS = {"hdf5", "AnnData"}
 _IN_MEMORY = {"table", "frame", "array", "AnnData", "entries"}
@@ -73,15 +74,17 @@ class Fitted:
 
     def options_of(self, kind: str) -> Options:
         """Those that mean the same for an input of this format, but for the orientation."""
-        names = {"layer"} if kind in _CELLS else {"columns", "format", "ids"}
+        names: set[str] = set()
         if kind in self.formats:
             names = set(self.options) - {"transpose", "feature_type"}
+        elif kind in _TABLES and self.lies_like(kind):
+            names = {"columns", "ids"}
+        elif kind in _DENSE and self.formats & _DENSE:
+            names = {"columns", "format"}
+        elif kind in _CELLS:
+            names = {"layer"}
         if kind in _IN_MEMORY:
             names &= set(memory.OPTIONS)
-        if not self.lies_like(kind):
-            names = set()
-        if self.options.get("format") != "dense" and kind not in self.formats:
-            names -= {"format"}
         return {name: given for name, given in self.options.items() if name in names}
 
 
@@ -141,7 +144,7 @@ def _chosen(
         try:
             options = replace(said, **inherited)
             reading = read(options)
-        except DataError as error:
+        except (DataError, OptionError) as error:
             if not is_fallback:
                 note = f" (It is read as the model's input was, with {_flags(inherited)}.)"
                 refusal = DataError(f"{error}{note}") if inherited else error
@@ -197,11 +200,12 @@ def _is_swapped(fitted: Fitted, rows: ModelRows, reading: Reading) -> bool:
         for is_swapped, order in ((False, theirs), (True, theirs[::-1])):
             if any(a == b and not a.isdecimal() for a, b in zip(mine, order, strict=True)):
                 return is_swapped
-    for axis, names in enumerate(reading.axis_names if rows.labels else ()):
-        if names and _has_rows(rows, replace(reading, axis_names=(names, None))):
-            return bool(axis)
+    as_rows = _has_rows(rows, reading, 0)
     if not fitted.transposed:
-        return False
+        return not as_rows and _has_rows(rows, reading, 1)
+    # A square matrix, such as a graph's, may have the same names on both axes.
+    if as_rows != _has_rows(rows, reading, 1) and reading.shape[0] != reading.shape[1]:
+        return not as_rows
     said = dict(reading.options).get("columns")
     has_own_columns = kind in _TABLES and said not in (
         None,
@@ -223,14 +227,16 @@ def _is_swapped(fitted: Fitted, rows: ModelRows, reading: Reading) -> bool:
     )
 
 
-def _has_rows(rows: ModelRows, reading: Reading) -> bool:
-    """Whether its row names are the model's. Numbers may label either axis, and tell nothing."""
+def _has_rows(rows: ModelRows, reading: Reading, axis: int) -> bool:
+    """Whether the names on an axis are mostly the model's. Numbers may label either, and fail."""
+    if not rows.labels or (names := reading.axis_names[axis]) is None:
+        return False
     try:
-        match = match_rows(rows, False, reading)
+        lines = match_rows(rows, False, replace(reading, axis_names=(names, None))).lines
     except DataError:
         return False
-    label = rows.labels[-1][int(match.lines[-1])].as_py()
-    return not str(label).isdecimal()
+    is_number = str(rows.labels[-1][int(lines[-1])].as_py()).isdecimal()
+    return not is_number and 2 * len(lines) > min(len(rows), reading.shape[axis] or 0)
 
 
 def require_read_as_fitted(fitted: Fitted, rows: ModelRows, origin: Reading) -> None:

@@ -146,7 +146,7 @@ class Model:
         A is read, normalised and scaled as the model's own input was. Its rows are matched with
         the model's by their stable ids, else by their names, else by position.
 
-        Example:
+        Examples:
             >>> from beam_sketch import pca
             >>> model = pca([("a", "x", 3.0), ("b", "x", 4.0)], 1, center=False)
             >>> model.transform([("b", "y", 5.0)]).to_pylist()

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import sys
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
@@ -55,6 +56,9 @@ class MemoryInput(Source):
             A = _of_anndata(A, options.layer)
         elif is_frame(A):
             A = _of_frame(A, options)
+        elif isinstance(A, list) and A and isinstance(A[0], list) and not options.columns:
+            with contextlib.suppress(ValueError):  # lines of unequal length are refused later
+                A = np.asarray(A)
         held = A if isinstance(A, NamedMatrix) else NamedMatrix(A)
         is_matrix = not isinstance(held.values, pa.Table | pa.RecordBatch | list)
         is_matrix = is_matrix and getattr(held.values, "ndim", 0) == 2

@@ -34,14 +34,8 @@ def test_every_function_takes_an_anndata(tmp_path):
 
 
 def test_transpose():
-    for given in (
-        FIT.T,
-        FIT.T.tolist(),
-        long_table(FIT.T),
-        iter(long_table(FIT.T).values.tolist()),
-    ):
-        if not hasattr(given, "__len__"):
-            given = ((int(row), int(col), value) for row, col, value in given)
+    table = long_table(FIT.T)
+    for given in (FIT.T, FIT.T.tolist(), table, table.itertuples(index=False, name=None)):
         assert bs.pca(given, 3, transpose=True).column_vectors == RIGHT
     sketch = bs.sketch(FIT.T, FIT.size, method="top", transpose=True)
     assert (sketch.to_scipy().toarray() == FIT).all()

@@ -10,6 +10,7 @@ import pyarrow as pa
 import pytest
 from apache_beam.testing.test_stream import TestStream as Stream
 from apache_beam.transforms.window import FixedWindows, TimestampedValue
+from sklearn.datasets import dump_svmlight_file
 
 import beam_sketch as bs
 from beam_sketch.core.blocks import Source
@@ -211,11 +212,16 @@ def test_a_transposed_matrix():
     assert vectors(model.transform(annotated(NEW))) == RIGHT
 
 
+def test_the_same_names_on_both_axes_tell_no_orientation():
+    graph = pd.DataFrame(FIT[:, :30], NAMES, NAMES)
+    model = bs.pca(graph.T, 3, transpose=True)
+    assert vectors(model.transform(graph.T)) == pytest.approx(model.column_vectors, abs=1e-4)
+
+
 def test_an_orientation_that_nothing_tells_is_asked_for():
     model = bs.pca(csv("fit.csv", long_table(FIT)[BY_USER]), 3, transpose=True)
-    for given, said in ((FIT[:, :30], {}), ("fit.csv", {"columns": "1,2"})):
-        if said:
-            given = csv("bare.csv", long_table(NEW), header=False)
+    bare = csv("bare.csv", long_table(NEW), header=False)
+    for given, said in ((FIT[:, :30], {}), (bare, {"columns": "1,2"})):
         with pytest.raises(bs.DataError, match="--transpose or --no-transpose"):
             model.transform(given, **said)
 
@@ -238,6 +244,8 @@ def test_a_dense_table_is_read_as_dense_again(release):
         np.savetxt(name, np.c_[np.full(counts.shape[1], 7), counts.T], "%d", ",")
     model = release(bs.pca("fit.csv", 3, format="dense", columns="2-31"))
     assert vectors(model.transform("new.csv")) == RIGHT
+    dump_svmlight_file(NEW.T, np.zeros(14), "new.svm")
+    assert vectors(model.transform("new.svm")) == RIGHT
 
 
 def test_observations_that_were_chosen_in_a_dense_table_are_not_chosen_again():

@@ -10,6 +10,7 @@ from scipy import sparse
 from sklearn.feature_extraction.text import CountVectorizer
 
 import beam_sketch as bs
+from beam_sketch.engine import beam_passes
 from beam_sketch.passes.columns import partitioning
 from tests.components import cells, exact
 from tests.components.cells import FIT, IDS, NAMES, NEW, expected, vectors
@@ -78,13 +79,14 @@ def test_min_columns_is_min_df_and_the_rows_left_out_still_weigh(tmp_path):
     texts = [" ".join(f"w{i}" for i in np.repeat(range(400), column)) for column in A.T.astype(int)]
     words = np.array([f"w{i}" for i in range(400)], object)
     table = cells.long_table(A, words)
-    bs.pca(table, 4, normalize="tfidf", min_columns=30).save(tmp_path)
+    bs.pca(table, 4, normalize="tfidf", min_columns=30, scale=True).save(tmp_path)
     model, kept = bs.load_model(tmp_path), (A > 0).sum(axis=1) >= 30
     assert model.rows["row"].to_pylist() == sorted(
         CountVectorizer(min_df=30).fit(texts).vocabulary_
     )
     assert len(model.left_out) == A.any(axis=1).sum() - kept.sum()
     dense = exact.normalized(A, "tfidf")[kept]
+    dense /= dense.std(axis=1, ddof=1, keepdims=True)
     right = pytest.approx(expected(dense, dense, 4), abs=1e-4)
     with cells.no_warnings():
         assert model.column_vectors == right and vectors(model.transform(table)) == right
@@ -155,6 +157,7 @@ def test_nothing_says_which_text_columns_are_empty():
 
 def test_in_a_pipeline_and_as_a_job(cli, monkeypatch):
     monkeypatch.setattr(partitioning, "PANEL_RECORDS", 3000)
+    monkeypatch.setattr(beam_passes, "has_one_worker", lambda _: False)  # so it is replayed
     dense = by_scanpy(A, 3)[1]
     right = pytest.approx(expected(dense, dense, 5), abs=1e-3)
     write_shards(sparse.coo_array(A), "in")

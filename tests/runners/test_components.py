@@ -35,8 +35,10 @@ def test_pca_stats_and_evaluate(engine, cli):
         assert json.loads(run(*words, "--json", *flags)) == {
             name: pytest.approx(figure) for name, figure in local.items()
         }
-    run("pca", "in", "-o", "model", "--rank=3", "--normalize=tfidf", "--no-plot", *flags)
-    expected = bs.pca("in", 3, normalize="tfidf")
+    fitting = "--rank=3", "--normalize=tfidf", "--top-rows=80", "--scale", "--clip=10"
+    run("pca", "in", "-o", "model", *fitting, "--keep-empty", "--no-plot", *flags)
+    prepared = {"top_rows": 80, "scale": True, "clip": 10, "keep_empty": True}
+    expected = bs.pca("in", 3, normalize="tfidf", **prepared)
     assert np.allclose(bs.load_model("model").column_vectors, expected.column_vectors, atol=1e-3)
     assert not os.listdir("scratch")
 
