@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -12,7 +12,8 @@ from numpy.typing import NDArray
 from beam_sketch.components.covariance import Convergence, Covariance, Iterating
 from beam_sketch.components.options import FitOptions
 from beam_sketch.core.blocks import Block
-from beam_sketch.files.scratch import Handle, Held, Scratch
+from beam_sketch.core.cores import thread_count
+from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.passes.columns.panels import PanelGroup
 from beam_sketch.passes.columns.partitioning import Partitioner
 from beam_sketch.passes.columns.products import aligned_zeros, column_slices, to_columns
@@ -20,6 +21,7 @@ from beam_sketch.passes.columns.whole_columns import WholeColumns, whole_columns
 from beam_sketch.passes.folds import Engine, Summing, Sums, add_up
 from beam_sketch.passes.krylov import Dense, Vectors
 from beam_sketch.passes.long_vectors import for_chunks, over_chunks
+from beam_sketch.passes.threads import Tasks
 
 # Iterating on one more row, for one component, costs about as much as regrouping this many cells.
 _CELLS_A_NUMBER = 8
@@ -28,21 +30,27 @@ _MANY_NUMBERS = 1 << 25
 # Loadings this near to each other count as equally large.
 _TIE = 1 - 1e-5
 
+# The keys of some rows, and their vectors.
+_Rows = tuple[NDArray[np.int64], Vectors]
+
 
 @dataclass(frozen=True)
 class Components:
-    """Each of `parts` holds the keys of some rows and their vectors, which are not yet signed."""
+    """Each of `parts` gives the vectors of some rows, which are not yet signed."""
 
-    parts: Sequence[Handle]
+    parts: Sequence[Callable[[], Iterable[_Rows]]]
     rank: int
     convergence: Convergence
 
     def vectors(self, keys: NDArray[np.int64]) -> NDArray[np.float32]:
         """U, with a line for each of these sorted keys. It is never in memory twice."""
         u = aligned_zeros((len(keys), self.rank), np.float32)
-        for part in self.parts:
-            some_keys, some_vectors = part.get()
-            u[np.searchsorted(keys, some_keys)] = some_vectors
+
+        def fill(part: Callable[[], Iterable[_Rows]]) -> None:
+            for some_keys, some_vectors in part():
+                u[np.searchsorted(keys, some_keys)] = some_vectors
+
+        list(Tasks[None](thread_count()).results(partial(fill, part) for part in self.parts))
         _orthonormalize(u)
         u *= _signs(u)
         return u
@@ -64,10 +72,17 @@ def find_components(
         return Iterating(matrix, covariance, options, entries)
 
     found, convergence = engine.loop(start)
-    rank, parts = found.shape[1], [Held((covariance.keys, found))]
-    if covariance.is_transposed and rank:
-        of_group = partial(_times, engine.scratch, covariance.keys, covariance.centred(found))
-        (parts,) = engine.fold("projecting rows", covariance.groups, partial(Summing, of_group))
+    rank = found.shape[1]
+    if not (covariance.is_transposed and rank):
+        return Components([lambda: [(covariance.keys, found)]], rank, convergence)
+    of_group = partial(_times, covariance.keys, covariance.centred(found))
+    # One worker reads the cells, unless their product is less to read.
+    if sum(map(len, covariance.groups)) <= len(matrix.rows.keys) * rank:
+        parts = [partial(of_group, group) for group in covariance.groups]
+    else:
+        storing = partial(Summing, partial(_stored, engine.scratch, of_group))
+        (handles,) = engine.fold("projecting rows", covariance.groups, storing)
+        parts = [partial(_fetched, handle) for handle in handles]
     return Components(parts, rank, convergence)
 
 
@@ -94,17 +109,22 @@ class _Transposing:
         return Sums((self._partitioner.total(), self._keys))
 
 
-def _times(
-    scratch: Scratch, keys: NDArray[np.int64], z: Vectors, group: PanelGroup
-) -> tuple[list[Handle]]:
-    """Puts A Z in scratch, for the rows of A that these panels of Aᵀ hold."""
-    parts: list[Handle] = []
+def _times(keys: NDArray[np.int64], z: Vectors, group: PanelGroup) -> Iterator[_Rows]:
+    """A Z, for the rows of A that these panels of Aᵀ hold."""
     for panel in group.panels():
         places = np.searchsorted(keys, panel.rows)
         for some in column_slices(panel, z.shape[1]):
-            vectors = to_columns(some, places, z).astype(np.float32, copy=False)
-            parts += scratch.put([(some.columns, vectors)])
-    return (parts,)
+            yield some.columns, to_columns(some, places, z).astype(np.float32, copy=False)
+
+
+def _stored(
+    scratch: Scratch, of_group: Callable[[PanelGroup], Iterable[_Rows]], group: PanelGroup
+) -> tuple[list[Handle]]:
+    return ([scratch.put([rows])[0] for rows in of_group(group)],)
+
+
+def _fetched(handle: Handle) -> Iterator[_Rows]:
+    yield handle.get()
 
 
 def _orthonormalize(u: NDArray[np.float32]) -> None:
