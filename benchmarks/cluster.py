@@ -6,6 +6,7 @@ give `flink.flags` to a command.
 
 import argparse
 import contextlib
+import io
 import itertools
 import tempfile
 import time
@@ -17,6 +18,7 @@ from typing import Any
 import apache_beam as beam
 import numpy as np
 from kafka import KafkaConsumer, TopicPartition
+from pyarrow import csv
 
 import beam_sketch as bs
 from benchmarks.measure import ROOT, SCRATCH, module, print_table, run, sketch_command
@@ -48,20 +50,26 @@ def _messages(size: int, count: int) -> Iterator[bytes]:
     return itertools.islice(itertools.cycle(messages), count)
 
 
-def _parse_plainly(record: Any) -> Iterator[tuple[int, int, float]]:
-    for line in record.value.splitlines():
-        row, col, value = line.split(b",")
-        yield int(row), int(col), float(value)
+def _parse_line(record: Any) -> tuple[int, int, float]:
+    row, col, value = record.value.split(b",")
+    return int(row), int(col), float(value)
 
 
-def _parse_and_count(flags: list[str]) -> beam.Pipeline:
+def _parse_lines(record: Any) -> int:
+    names = csv.ReadOptions(column_names=["row", "col", "value"], use_threads=False)
+    return len(csv.read_csv(io.BytesIO(record.value), names))
+
+
+def _parse_and_count(flags: list[str], size: int) -> beam.Pipeline:
+    """The least that a job could do. A long message is parsed by Arrow."""
     args, pipeline = streaming.parse_arguments(flags)
+    count = beam.combiners.CountCombineFn() if size == 1 else sum
     (
         pipeline
         | streaming.read_messages(args)
-        | beam.FlatMap(_parse_plainly)
+        | beam.Map(_parse_line if size == 1 else _parse_lines)
         | beam.WindowInto(beam.window.FixedWindows(args.window), allowed_lateness=args.max_age)
-        | beam.CombineGlobally(beam.combiners.CountCombineFn()).without_defaults()
+        | beam.CombineGlobally(count).without_defaults()
     )
     return pipeline
 
@@ -89,7 +97,7 @@ def _stream(flink: Flink, kafka: Kafka, topic: str, size: int, is_ours: bool) ->
         flags = [f"--topic={topic}", f"--group={group}", "--samples=1e5", *kafka.flags]
         flags += [f"--output={folder}/out", f"--dead-letters={folder}/bad", *flink.flags]
         flags += [f"--checkpointing_interval={_CHECKPOINT_MS}"]
-        job = flink.submit(streaming.build(flags) if is_ours else _parse_and_count(flags))
+        job = flink.submit(streaming.build(flags) if is_ours else _parse_and_count(flags, size))
         consumer = KafkaConsumer(bootstrap_servers=kafka.address, group_id=group)
         with contextlib.closing(consumer):
             rate = size * _messages_a_second(job, consumer, topic, backlog)

@@ -121,3 +121,23 @@ def test_a_window_of_many_bundles_is_sketched_as_in_a_local_batch(engine, tmp_pa
         sketch_in_each_mode(pipeline, entries, tmp_path / name, 300, modes)
     written = files_in(tmp_path / "stream")
     assert len(written) == 3 * 2 * 2 and written == files_in(tmp_path / "batch")
+
+
+def test_messages_are_parsed_and_their_windows_roll_up(engine, tmp_path):
+    stream = new_stream().add_elements(at(1, 12)).advance_watermark_to(20).add_elements(at(25))
+    with streaming_pipeline(engine) as pipeline:
+        times = pipeline | stream.advance_watermark_to_infinity()
+        messages = times | beam.Map(lambda time: b"0,%d,1\nbad %d" % (time, time))
+        entries, bad = messages | bs.ParseEntries().with_exception_handling()
+        bad | bs.WriteDeadLetters(tmp_path / "bad")
+        (
+            entries
+            | "Short" >> beam.WindowInto(window.FixedWindows(10))
+            | bs.SketchMatrix(100, method="l1", replace=False)
+            | "Long" >> beam.WindowInto(window.SlidingWindows(20, 10))
+            | bs.MergeSketches(samples=100)
+            | bs.WriteSketch(tmp_path / "out")
+        )
+    columns = [entries_of(bs.load(path))["col"] for path in sorted(tmp_path.glob("out/*"))]
+    assert columns == [[1], [1, 12], [12, 25], [25]]
+    assert b"".join(files_in(tmp_path / "bad").values()).count(b"\n") == 3

@@ -8,19 +8,24 @@ import pytest
 
 import beam_sketch as bs
 from pipelines import streaming
+from tests.released import released_program
 from tests.runners.documented import documented
 from tests.support import entries_of
 
 
-@pytest.mark.parametrize("method", ["l1", "balanced"])
-def test_each_file_is_sketched_once_and_bad_lines_are_kept(method, engine, tmp_path):
+@pytest.mark.parametrize(
+    ("program", "method"),
+    [(streaming, "l1"), (streaming, "balanced"), (released_program("8e0f5e7", "streaming"), "l1")],
+    ids=["l1", "balanced", "a released copy"],
+)
+def test_each_file_is_sketched_once_and_bad_lines_are_kept(program, method, engine, tmp_path):
     inbox, out, dead = (tmp_path / name for name in ("inbox", "out", "dead"))
     inbox.mkdir()
     command = documented("python pipelines/streaming.py", "--watch")
     flags = [f"--watch={inbox}/*.csv", f"--output={out}", f"--dead-letters={dead}"]
     flags += ["--samples=1000", f"--method={method}", "--window=2", "--poll=0.5"]
     flags += ["--checkpointing_interval=1000"] if engine.name == "flink" else []
-    result = streaming.build([*command, *flags, *engine.flags]).run()
+    result = program.build([*command, *flags, *engine.flags]).run()
 
     def deliver(name, data, sketches):
         (tmp_path / name).write_bytes(data)
