@@ -59,8 +59,10 @@ def embed(args: argparse.Namespace, beam_flags: list[str]) -> beam.Pipeline:
     )
     entries, unread = pipeline | watch.with_exception_handling()
     windowed = entries | beam.WindowInto(beam.window.FixedWindows(args.window))
-    windowed | bs.Project(args.model) | bs.WriteVectors(args.output)
-    unread | bs.WriteDeadLetters(args.dead_letters)
+    vectors, unmatched = windowed | bs.Project(args.model).with_exception_handling()
+    vectors | bs.WriteVectors(args.output)
+    unread | "Unread" >> bs.WriteDeadLetters(args.dead_letters)
+    unmatched | "Unmatched" >> bs.WriteDeadLetters(args.dead_letters)
     return pipeline
 
 

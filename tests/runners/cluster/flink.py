@@ -42,7 +42,7 @@ taskmanager.memory.managed.size: 256m
 taskmanager.memory.jvm-metaspace.size: 512m
 taskmanager.memory.jvm-overhead.min: 192m
 taskmanager.memory.jvm-overhead.max: 192m
-state.checkpoints.dir: file://{folder}/checkpoints
+execution.checkpointing.dir: file://{folder}/checkpoints
 restart-strategy.type: fixed-delay
 restart-strategy.fixed-delay.attempts: 10
 restart-strategy.fixed-delay.delay: 1 s
@@ -90,7 +90,7 @@ class Flink(contextlib.ExitStack):
     def start(self):
         folder = self._folder
         settings = _SETTINGS.format(rpc_port=free_port(), rest_port=self._rest_port, folder=folder)
-        (folder / "flink-conf.yaml").write_text(settings)
+        (folder / "config.yaml").write_text(settings)
         (folder / "log4j2.properties").write_text(_LOG_SETTINGS)
         worker = shlex.join([sys.executable, "-P", str(Path(__file__).with_name("worker.py"))])
         (folder / "worker").write_text(f'#!/bin/sh\nexec {worker} "$@"\n')
@@ -191,7 +191,8 @@ class Job:
         return self.ask("status").get("status")
 
     def _causes(self):
-        trace = self.ask("exceptions").get("root-exception") or ""
+        failures = self.ask("exceptions").get("exceptionHistory", {}).get("entries", [])
+        trace = failures[0]["stacktrace"] if failures else ""
         return "\n".join(line for line in trace.splitlines() if not line.startswith("\t"))[-6000:]
 
     def wait_for(self, condition, what):
