@@ -22,7 +22,7 @@ def add_input_options(parser: argparse.ArgumentParser) -> None:
     Args:
         parser: gets them as a group. `read_keywords` then takes what it has parsed.
 
-    Example:
+    Examples:
         >>> import argparse
         >>> import beam_sketch as bs
         >>> parser = argparse.ArgumentParser()
@@ -93,7 +93,7 @@ def read_keywords(args: argparse.Namespace) -> dict[str, Any]:
     Args:
         args: from a parser with `add_input_options`. If it has an `output`, that is no input.
 
-    Example:
+    Examples:
         >>> import argparse
         >>> import beam_sketch as bs
         >>> parser = argparse.ArgumentParser()

@@ -146,7 +146,7 @@ class MergeSketches(Composite):
         samples, method, seed, error, compact: as for `merge`, which gives the same result.
         exclude: a sketch to pass over in a folder or a glob, such as this job's own output.
 
-    Example:
+    Examples:
         >>> import apache_beam as beam
         >>> import beam_sketch as bs
         >>> from apache_beam import window

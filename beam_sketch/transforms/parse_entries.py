@@ -152,7 +152,7 @@ class ParseEntries(HandlesBadRecords):
         max_age: a message whose timestamp is more seconds ago is a bad record. Allow windows a
             longer lateness, and Beam then drops no entry unseen.
 
-    Example:
+    Examples:
         >>> import apache_beam as beam
         >>> import beam_sketch as bs
         >>> messages = [b"cat,ann,2\\ndog,ann,oops", '{"row": "dog", "col": "bo", "value": 1}']

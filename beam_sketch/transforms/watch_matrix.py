@@ -89,7 +89,7 @@ class WatchMatrix(HandlesBadRecords):
         exclude: other paths that are no input, such as the folder of dead letters.
         **read_options: as for `ReadMatrix`. Ids are integers unless `ids` says otherwise.
 
-    Example:
+    Examples:
         >>> import apache_beam as beam
         >>> import beam_sketch as bs
         >>> p = beam.Pipeline(options=bs.stream_options(["--runner=FlinkRunner"]))
@@ -157,7 +157,7 @@ class WriteReceipts(Composite):
     It leaves the receipts for the `WatchMatrix` upstream, in its `output`. A job that is lost thus
     leaves its unstored files to the next. `WriteSketch` and `WriteVectors` need no such step.
 
-    Example:
+    Examples:
         >>> import apache_beam as beam
         >>> import beam_sketch as bs
         >>> p = beam.Pipeline(options=bs.stream_options(["--runner=FlinkRunner"]))

@@ -45,7 +45,7 @@ class WriteDeadLetters(_WriteJson):
     Args:
         path: a folder on any Beam file system. Files are added to it.
 
-    Example:
+    Examples:
         >>> import glob, json
         >>> import apache_beam as beam
         >>> import beam_sketch as bs
@@ -83,7 +83,7 @@ class WriteVectors(_WriteJson):
     Args:
         path: a folder on any Beam file system. Files are added to it.
 
-    Example:
+    Examples:
         >>> import glob, json
         >>> import apache_beam as beam
         >>> import beam_sketch as bs

@@ -35,7 +35,7 @@ def for_yaml(transform: type[beam.PTransform], **defaults: Any) -> Callable[...,
         transform: its class.
         **defaults: arguments that a `config` may leave out.
 
-    Example:
+    Examples:
         >>> import beam_sketch as bs
         >>> parse = bs.for_yaml(bs.ParseEntries)(ids="text", error_handling={"output": "bad"})
     """

@@ -39,7 +39,7 @@ def stream_options(flags: Sequence[str]) -> PipelineOptions:
     Raises:
         OptionError: the runner is one of Python's own, which cannot run an endless stream.
 
-    Example:
+    Examples:
         >>> import beam_sketch as bs
         >>> options = bs.stream_options(["--runner=FlinkRunner"])
         >>> options.get_all_options(retain_unknown_options=True)["checkpointing_interval"]
