@@ -2,6 +2,8 @@
 
 import argparse
 import re
+from collections.abc import Mapping
+from typing import Any
 
 from beam_sketch.sketching.options import MethodName
 from benchmarks.measure import SCRATCH, module, print_table, run, workload
@@ -78,7 +80,7 @@ def agreement() -> None:
                 "left_capture": left,
                 "right_capture": right,
             }
-            result = bs.evaluate(matrix, sketch)
+            result: Mapping[str, Any] = bs.evaluate(matrix, sketch)
             gaps.append([abs(result[key] / exact[key] - 1) for key in exact])
         rows.append([name, *(f"{gap:.1e}" for gap in np.max(gaps, axis=0))])
     print_table(["matrix", *exact], rows)

@@ -13,8 +13,13 @@ from fractions import Fraction
 from typing import Any
 
 from beam_sketch.api.evaluate import DEFAULT_RANK
-from beam_sketch.api.matrix_input import paths_of, read_options_of, sources_in_memory
-from beam_sketch.api.report.curves import Result, recommend, search_budgets
+from beam_sketch.api.report.curves import (
+    Comparison,
+    Recommendation,
+    Result,
+    recommend,
+    search_budgets,
+)
 from beam_sketch.api.sweep import Sweep
 from beam_sketch.core.errors import DataError, OptionError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization
@@ -22,6 +27,7 @@ from beam_sketch.files import filesystem
 from beam_sketch.inputs.split_planning import plan_splits
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.measures.statistics import check_error
+from beam_sketch.passes.local_run import paths_of, read_options_of, sources_in_memory
 from beam_sketch.sketching.methods import METHODS
 from beam_sketch.sketching.options import (
     MAX_SAMPLES,
@@ -67,7 +73,8 @@ def _results(
         if METHODS[method].is_fitted:
             samples = min(samples, MAX_TUNED_SAMPLES)
         options = SketchOptions.checked(samples, method=method, seed=seed, compact=compact)
-        yield from sweep.measure(options, (None, "auto")[: 1 + (shrink and _can_shrink(method))])
+        shrinks = [None, "auto"] if shrink and _can_shrink(method) else [None]
+        yield from sweep.measure(options, shrinks)
 
 
 def _can_shrink(method: str) -> bool:
@@ -96,18 +103,22 @@ def _input_flags(options: ReadOptions) -> Iterator[str]:
             yield flag if value else flag.replace("--", "--no-")
         else:
             text = ",".join(value) if isinstance(value, tuple) else value
-            yield f"{flag}={'tab' if text == chr(9) else text}"
+            yield f"{flag}=tab" if text == "\t" else f"{flag}={text}"
 
 
 def _command(
-    paths: list[str] | None, options: ReadOptions, choice: Result, settings: dict[str, Any]
+    paths: list[str] | None,
+    options: ReadOptions,
+    choice: Recommendation,
+    settings: dict[str, str | bool | None],
 ) -> list[str]:
     """In pieces that a line must not break: a flag goes with its value."""
-    given = {"method": choice["method"]} | {name: one for name, one in settings.items() if one}
+    given: dict[str, object] = {"method": choice["method"]}
+    given |= {name: one for name, one in settings.items() if one}
     if paths is None:
         given |= {"columns": options.columns} if options.columns else {}
-        spelled = (f'{k}="{v}"' if isinstance(v, str) else f"{k}={v}" for k, v in given.items())
-        *first, last = "beam_sketch.sketch(A", str(choice["samples"]), *spelled
+        keywords = (f'{k}="{v}"' if isinstance(v, str) else f"{k}={v}" for k, v in given.items())
+        *first, last = "beam_sketch.sketch(A", str(choice["samples"]), *keywords
         return [*(f"{piece}," for piece in first), f"{last})"]
     inputs = [f"./{path}" if path.startswith("-") else path for path in paths]
     flags = [
@@ -131,7 +142,7 @@ def compare(
     normalize: Normalization | None = None,
     progress: bool = False,
     **read_options: Any,
-) -> dict[str, Any]:
+) -> Comparison:
     """Sweeps methods and budgets in this process, as `beam-sketch compare --json` prints it.
 
     Args:
@@ -176,14 +187,14 @@ def compare(
 
     search = search_budgets(results, error, measure)
     choice = recommend(results + search, error)
-    settings = {
+    settings: dict[str, str | bool | None] = {
         "sum_duplicates": bool(sweep.matrix.repeated),
         "normalize": kind,
         "compact": compact,
     }
     command = _command(paths, options, choice, settings)
     choice["command"] = " ".join(command)
-    comparison = {
+    comparison: Comparison = {
         "stats": sweep.stats,
         "rank": sweep.rank,
         "error": error,

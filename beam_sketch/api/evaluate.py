@@ -12,21 +12,23 @@ from beam_sketch.api.progress import progress_bars
 from beam_sketch.api.sketch_result import Sketch, entries_of, load
 from beam_sketch.core.errors import DataError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.files.scratch import Handle, Scratch
-from beam_sketch.measures.evaluation import evaluation_of, why_no_bound
+from beam_sketch.inputs.reading import StoredReading
+from beam_sketch.measures.evaluation import Evaluation, evaluation_of, why_no_bound
 from beam_sketch.measures.matrix import Matrix, Measuring
 
 DEFAULT_RANK = 20
 
 
 class Evaluated(NamedTuple):
-    figures: dict[str, Any]
+    figures: Evaluation
     passes: int
     why_no_bound: str | None
-    reading: Any
+    reading: StoredReading | None
 
 
-def _evaluated(info: dict[str, Any], entries: Handle, rank: int, matrix: Matrix) -> Evaluated:
+def _evaluated(info: Info, entries: Handle, rank: int, matrix: Matrix) -> Evaluated:
     figures = evaluation_of(matrix, info, entries, rank)
     return Evaluated(figures, matrix.passes, why_no_bound(matrix, info), matrix.reading)
 
@@ -65,7 +67,7 @@ def evaluate(
     progress: bool = False,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
-) -> dict[str, Any]:
+) -> Evaluation:
     """How close a sketch is to its matrix, as `beam-sketch evaluate --json` prints it.
 
     Args:

@@ -9,10 +9,7 @@ from typing import Any
 from beam_sketch.core.errors import OptionError
 from beam_sketch.files.scratch import Held, MemoryScratch
 from beam_sketch.files.scratch_folder import ScratchFolder, scratch_folder
-from beam_sketch.passes.local_run import NewProgram, run_locally
-from beam_sketch.passes.local_run import paths_of as paths_of
-from beam_sketch.passes.local_run import read_options_of as read_options_of
-from beam_sketch.passes.local_run import sources_in_memory as sources_in_memory
+from beam_sketch.passes.local_run import NewProgram, paths_of, read_options_of, run_locally
 
 _ASK_FOR_BEAM = "--runner", "--direct_", "--prism_", "--dry_run", "--template_location"
 _IN_MEMORY = (

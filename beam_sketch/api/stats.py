@@ -9,16 +9,17 @@ from typing import Any, NamedTuple
 from beam_sketch.api.matrix_input import refuse_dry_run, run_program
 from beam_sketch.api.progress import progress_bars
 from beam_sketch.core.normalizations import Normalization, check_normalization
+from beam_sketch.inputs.reading import StoredReading
 from beam_sketch.measures.matrix import Matrix, Measuring
-from beam_sketch.measures.statistics import check_error, statistics_of
+from beam_sketch.measures.statistics import Statistics, check_error, statistics_of
 from beam_sketch.sketching.options import DEFAULT_DELTA, SketchOptions
 
 
 class Described(NamedTuple):
-    figures: dict[str, Any]
+    figures: Statistics
     passes: int
     identical_records: int
-    reading: Any
+    reading: StoredReading | None
 
 
 def _described(error: float | None, delta: float, matrix: Matrix) -> Described:
@@ -28,7 +29,12 @@ def _described(error: float | None, delta: float, matrix: Matrix) -> Described:
 
 
 def describe_input(
-    A: Any, error: Any, delta: float, normalize: Any, flags: Sequence[str], keywords: dict[str, Any]
+    A: Any,
+    error: float | None,
+    delta: float,
+    normalize: str | None,
+    flags: Sequence[str],
+    keywords: dict[str, Any],
 ) -> Described:
     error = None if error is None else check_error(error)
     measure = partial(_described, error, SketchOptions.checked(1, delta=delta).delta)
@@ -46,7 +52,7 @@ def stats(
     progress: bool = False,
     beam_flags: Sequence[str] = (),
     **read_options: Any,
-) -> dict[str, Any]:
+) -> Statistics:
     """The norms and densities of a matrix, as `beam-sketch stats --json` prints them.
 
     Args:

@@ -1,8 +1,8 @@
 """Phrases that several commands print."""
 
 import sys
-from typing import Any
 
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.sketching.methods import METHODS
 
 
@@ -14,7 +14,7 @@ def method_name(method: str) -> str:
     return f"{method} (biased)" if method in METHODS and METHODS[method].biased else method
 
 
-def describe_shape(info: dict[str, Any]) -> str:
+def describe_shape(info: Info) -> str:
     return " x ".join("text ids" if size is None else f"{size:,}" for size in info["shape"])
 
 
@@ -26,11 +26,11 @@ def describe_bytes(size: float) -> str:
     return f"{size:,.1f} GB"
 
 
-def stored_bytes(info: dict[str, Any]) -> int:
+def stored_bytes(info: Info) -> int:
     return sum(part["bytes"] for part in info["parts"])
 
 
-def describe_size(info: dict[str, Any]) -> str:
+def describe_size(info: Info) -> str:
     size = stored_bytes(info)
     count, unit = (
         (info["samples"], "a sample") if info["replace"] else (info["entries"], "an entry")

@@ -4,51 +4,41 @@ from __future__ import annotations
 
 import contextlib
 import sys
-from collections.abc import Callable, Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from beam_sketch.cli.phrases import warn
-from beam_sketch.inputs import reading as readings
-from beam_sketch.inputs.reading import Reading, reading_line
+from beam_sketch.inputs.reading import Reading, StoredReading, listeners, reading_line
 
-Told = Reading | Mapping[str, Any] | None
+_told = False
+
+
+def tell_reading(reading: Reading | StoredReading | None) -> None:
+    """Prints the line and its warnings, unless this command has done so.
+
+    A job that runs elsewhere plans its input there, so a command also calls this afterwards.
+    """
+    global _told
+    if _told or not reading:
+        return
+    _told = True
+    if isinstance(reading, Reading):
+        line, warnings = reading.line(), list(reading.warnings)
+    else:
+        line, warnings = reading_line(reading), reading["warnings"]
+    # A progress bar may have begun the line.
+    start = "\r\x1b[K" if sys.stderr.isatty() else ""
+    print(f"{start}beam-sketch: read as {line}", file=sys.stderr)
+    for message in warnings:
+        warn(message)
 
 
 @contextlib.contextmanager
-def announcing_reading() -> Iterator[Callable[[Told], None]]:
-    """Prints the line and its warnings once, as soon as this process has planned the input.
-
-    A job that runs elsewhere plans there. So call what this gives with the `Reading`, or with
-    its stored dict, once the job is done: that prints only if nothing was printed yet.
-    """
-    if readings.listeners:  # an outer block already tells
-        yield readings.listeners[-1]  # type: ignore[misc]
-        return
-    told = False
-
-    def tell(reading: Told) -> None:
-        nonlocal told
-        if told or not reading:
-            return
-        told = True
-        if isinstance(reading, Reading):
-            line, warnings = reading.line(), reading.warnings
-        else:
-            line, warnings = reading_line(reading), reading["warnings"]
-        # A progress bar may have begun the line.
-        start = "\r\x1b[K" if sys.stderr.isatty() else ""
-        print(f"{start}beam-sketch: read as {line}", file=sys.stderr)
-        for message in warnings:
-            warn(message)
-
-    readings.listeners.append(tell)
+def announcing_reading() -> Iterator[None]:
+    """Around one command. The line is printed as soon as this process has planned the input."""
+    global _told
+    _told = False
+    listeners.append(tell_reading)
     try:
-        yield tell
+        yield
     finally:
-        readings.listeners.remove(tell)
-
-
-def tell_reading(reading: Told) -> None:
-    """After a job, which may have planned its input in another process."""
-    with announcing_reading() as tell:
-        tell(reading)
+        listeners.remove(tell_reading)

@@ -2,9 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Any
-
 from beam_sketch.cli.phrases import describe_size, warn
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.sketching.derived.estimate import (
     TOO_THIN,
     estimated_error,
@@ -18,13 +17,13 @@ from beam_sketch.store.sketch_folder import read_parts
 _MOST_ESTIMATED = 100_000_000
 
 
-def describe_error(error: float | None, info: dict[str, Any]) -> str:
+def describe_error(error: float | None, info: Info) -> str:
     if error is not None:
         return f"{error:.3g} of the spectral norm (an estimate, not a bound)"
     return f"none: {why_no_estimate(info) or TOO_THIN}"
 
 
-def print_outcome(folder: str, info: dict[str, Any]) -> None:
+def print_outcome(folder: str, info: Info) -> None:
     """The size and the estimated error of a sketch that was just written, and any warning."""
     print(f"Wrote {folder}: {describe_size(info)}.")
     advice = list(warnings_of(info))

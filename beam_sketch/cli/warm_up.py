@@ -19,9 +19,8 @@ import beam_sketch as bs
 
 def _counts(text_ids: bool) -> pa.Table:
     rng = np.random.default_rng(0)
-    row, col = np.nonzero(rng.random((80, 300)) < 0.3)
-    if text_ids:
-        row, col = np.char.add("r", row.astype(str)), np.char.add("c", col.astype(str))
+    cells = np.nonzero(rng.random((80, 300)) < 0.3)
+    row, col = (np.char.add("id", ids.astype(str)) if text_ids else ids for ids in cells)
     return pa.table({"row": row, "col": col, "value": 1.0 + rng.poisson(2, len(row))})
 
 

@@ -19,6 +19,11 @@ class OptionError(ValueError):
     """An option is out of range, or does not go with another."""
 
 
+def counted(number: int, noun: str, plural: str = "") -> str:
+    """For a message: "1 file", or "1,200 files"."""
+    return f"1 {noun}" if number == 1 else f"{number:,} {plural or noun + 's'}"
+
+
 def check_seed(seed: object) -> int | None:
     if seed is None:
         return None

@@ -12,8 +12,11 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.compact_values import rounding_deviations
 from beam_sketch.core.labels import Labels
+from beam_sketch.core.name_lists import NamePair
 
 COLUMNS = ("row", "col", "value", "count", "probability", "deviation")
+# The facts of a sketch or a model, as JSON. docs/storage.md lists the keys.
+Info = dict[str, Any]
 
 
 class _Ids:
@@ -58,10 +61,10 @@ class SketchPart(Source):
     probability: NDArray[np.float64] | None
     index: int
     parts: int
-    info: dict[str, Any]
+    info: Info
     identical_records: int = 0
-    # Of the whole sketch's row and column ids: None, or what loads a string for each.
-    names: tuple[Any, Any] = field(default=(None, None), kw_only=True)
+    # Of the whole sketch's row ids and column ids, if the input has any.
+    names: NamePair = field(default=(None, None), kw_only=True)
     deviation: NDArray[np.float64] | None = None
 
     def __len__(self) -> int:

@@ -17,14 +17,14 @@ def sorted_with_order(keys: NDArray) -> tuple[NDArray, NDArray[np.intp]]:
         varying = int(np.bitwise_or.reduce(held) ^ np.bitwise_and.reduce(held))
         while varying:
             shift = (varying & -varying).bit_length() - 1
-            _deal(held, order, np.uint64(shift), np.zeros(1 << _BITS, np.int64), *spare)
+            _sort_by_digit(held, order, np.uint64(shift), np.zeros(1 << _BITS, np.int64), *spare)
             (held, order), spare = spare, (held, order)
             varying &= -1 << shift + _BITS
     return held.view(keys.dtype), order
 
 
 @kernel
-def _deal(
+def _sort_by_digit(
     keys: NDArray, order: NDArray, shift: int, next_: NDArray, to_keys: NDArray, to_order: NDArray
 ) -> None:
     for key in keys:

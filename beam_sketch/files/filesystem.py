@@ -12,7 +12,6 @@ from pathlib import Path
 from typing import BinaryIO
 
 from beam_sketch.files.locks import locked
-from beam_sketch.files.stores.remote_store import beam_filesystems as beam_filesystems
 from beam_sketch.files.stores.remote_store import store_of
 
 _UNFINISHED = ".beam-sketch.tmp"

@@ -27,6 +27,7 @@ from beam_sketch.files.scratch import (
     no_room_error,
     temporary_folder,
 )
+from beam_sketch.files.stores.remote_store import beam_filesystems
 
 _SHARE_A_FOLDER = "Give --temp_location a folder that this machine and every worker can reach."
 _PREFIX = "beam-sketch-"
@@ -110,7 +111,7 @@ class ScratchFolder:
     def remove(self) -> None:
         if filesystem.is_remote(self.folder):
             with contextlib.suppress(OSError):
-                filesystem.beam_filesystems().delete([self.folder + "/"])
+                beam_filesystems().delete([self.folder + "/"])
             return
         # A thread of a failed job may still add a file, but not under the new name.
         doomed = self.folder.removesuffix(".removed") + ".removed"
@@ -190,7 +191,7 @@ def _names_of_this_machine() -> list[str]:
 
 def _is_abandoned(folder: str) -> bool:
     if filesystem.is_remote(folder):
-        (found,) = filesystem.beam_filesystems().match([glob.escape(folder) + "/*"])
+        (found,) = beam_filesystems().match([glob.escape(folder) + "/*"])
         changes = [file.last_updated_in_seconds or time.time() for file in found.metadata_list]
         return max(changes, default=time.time()) < time.time() - _IDLE_SECONDS
     path = Path(folder, _OWNER)

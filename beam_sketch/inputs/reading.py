@@ -3,9 +3,11 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NotRequired, TypedDict
+
+from beam_sketch.core.errors import counted
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -19,6 +21,27 @@ _COMBINED = {"add": "added up", "columns": "side by side", "rows": "one below th
 
 # Each is called, from any thread, with the reading of an input that this process has planned.
 listeners: list[Callable[[Reading], None]] = []
+
+
+class StoredReading(TypedDict):
+    """A `Reading` as a manifest holds it, under `input`."""
+
+    formats: list[str]
+    files: int
+    taken: list[str]
+    files_left: int
+    left: list[dict[str, str]]
+    columns: dict[str, str]
+    shape: list[int | None]
+    ids: list[str]
+    transposed: bool
+    combined: str | None
+    sketches: int
+    notes: list[str]
+    warnings: list[str]
+    options: NotRequired[dict[str, Any]]
+    other_names: NotRequired[list[str]]
+    sizes: NotRequired[list[int]]
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -61,9 +84,9 @@ class Reading:
     own_output: tuple[str, ...] = ()
     axis_names: tuple[AxisNames | None, AxisNames | None] = field(default=(None, None), repr=False)
 
-    def as_dict(self) -> dict[str, Any]:
+    def as_dict(self) -> StoredReading:
         """Plain JSON, with no path above the input."""
-        return {
+        stored: StoredReading = {
             "formats": list(self.formats),
             "files": self.files,
             "taken": list(self.taken),
@@ -81,9 +104,12 @@ class Reading:
                 name: list(given) if isinstance(given, tuple) else given
                 for name, given in self.options
             },
-            **({"other_names": list(self.other_names)} if self.other_names else {}),
-            **({"sizes": list(self.sizes)} if self.sizes else {}),
         }
+        if self.other_names:
+            stored["other_names"] = list(self.other_names)
+        if self.sizes:
+            stored["sizes"] = list(self.sizes)
+        return stored
 
     def as_origin(self) -> Reading:
         """What every split carries: nothing that grows with the number of files."""
@@ -137,9 +163,9 @@ def announce(reading: Reading) -> None:
         warnings.warn(message, stacklevel=2)
 
 
-def reading_line(stored: Mapping[str, Any]) -> str:
+def reading_line(stored: StoredReading) -> str:
     """The line for what `Reading.as_dict` gave."""
-    notes = [*stored["notes"], *["transposed"] * stored["transposed"]]
+    notes = [*stored["notes"], "transposed"] if stored["transposed"] else [*stored["notes"]]
     if feature_type := stored.get("options", {}).get("feature_type"):
         notes.append(f"only {feature_type}")
     clauses = [" and ".join(stored["formats"]) + (f" ({', '.join(notes)})" if notes else "")]
@@ -148,7 +174,7 @@ def reading_line(stored: Mapping[str, Any]) -> str:
         clauses.append(", ".join(_role(role, name) for role, name in roles.items()))
     clauses.append(_shape(stored["shape"], stored["ids"]))
     if stored["files"]:
-        files = f"{stored['files']:,} file{'s' * (stored['files'] != 1)}"
+        files = counted(stored["files"], "file")
         combined = f" {_COMBINED[stored['combined']]}" if stored["combined"] else ""
         clauses.append(f"{files}{combined}: {_first(stored['taken'], stored['files'])}")
     if stored["left"]:
@@ -160,7 +186,7 @@ def reading_line(stored: Mapping[str, Any]) -> str:
 def _role(role: str, name: str | None) -> str:
     if name is None:
         return "every value is 1"
-    return f"{role} = {'field ' * name.isdecimal()}{name}"
+    return f"{role} = field {name}" if name.isdecimal() else f"{role} = {name}"
 
 
 def _shape(shape: list[int | None], ids: list[str]) -> str:

@@ -3,12 +3,13 @@
 from __future__ import annotations
 
 import math
-from typing import Any
+from typing import TypedDict
 
 import numpy as np
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.files.scratch import Handle, Held
 from beam_sketch.measures import bounds, singular_values
 from beam_sketch.measures.matrix import Census, Matrix
@@ -16,16 +17,30 @@ from beam_sketch.passes.krylov import Dense
 from beam_sketch.sketching.methods import METHODS
 
 
-def _identity(census: Census) -> dict[str, Any]:
+class Closeness(TypedDict):
+    spectral_error: float
+    left_capture: float
+    right_capture: float
+
+
+class Evaluation(Closeness):
+    """What `evaluate` gives."""
+
+    error_bound: float | None
+    delta: float
+    rank: int
+
+
+def _identity(census: Census) -> dict[str, int | str]:
     return {"entries": census.summary.records, "fingerprint": f"{census.fingerprint:016x}"}
 
 
-def _was_sketched(census: Census, info: dict[str, Any]) -> bool:
+def _was_sketched(census: Census, info: Info) -> bool:
     drawn_from = {"entries": info["input_entries"], "fingerprint": info["input_fingerprint"]}
     return _identity(census) == drawn_from
 
 
-def _require_own_sketch(matrix: Matrix, info: dict[str, Any]) -> None:
+def _require_own_sketch(matrix: Matrix, info: Info) -> None:
     if _was_sketched(matrix.records, info) or _was_sketched(matrix.cells, info):
         return
     if _identity(matrix.records) == info.get("unsummed"):
@@ -41,7 +56,7 @@ def _require_own_sketch(matrix: Matrix, info: dict[str, Any]) -> None:
     )
 
 
-def why_no_bound(matrix: Matrix, info: dict[str, Any]) -> str | None:
+def why_no_bound(matrix: Matrix, info: Info) -> str | None:
     """What keeps the Bernstein inequality from applying to a sketch, if anything does."""
     if "merged" in info or info.get("compact"):
         return "the sketch is merged" if "merged" in info else "the values are rounded"
@@ -56,7 +71,7 @@ def why_no_bound(matrix: Matrix, info: dict[str, Any]) -> str | None:
     return None
 
 
-def _error_bound(matrix: Matrix, info: dict[str, Any], norm: float) -> float | None:
+def _error_bound(matrix: Matrix, info: Info, norm: float) -> float | None:
     if why_no_bound(matrix, info):
         return None
     samples, delta = info["samples"], info["delta"]
@@ -72,14 +87,14 @@ def usable_rank(matrix: Matrix, rank: int) -> int:
 
 def closeness(
     matrix: Matrix, entries: Block, rank: int, singular: Dense | None = None
-) -> tuple[dict[str, float], float]:
+) -> tuple[Closeness, float]:
     """The three measures, and the scaled ‖A‖₂. Pass A's top singular values if they are known."""
     return _closeness(matrix, Held(entries), rank, singular)
 
 
 def _closeness(
     matrix: Matrix, entries: Handle, rank: int, singular: Dense | None = None
-) -> tuple[dict[str, float], float]:
+) -> tuple[Closeness, float]:
     sketch = singular_values.place_sketch(matrix, entries.get)
     left, right = singular_values.captured_norms(matrix, sketch, rank)
     if singular is None:
@@ -88,7 +103,7 @@ def _closeness(
         error = singular_values.error_norm(matrix, sketch)
     # Each of the three is at most ‖A_k‖_F, so the largest is the nearest.
     best, norm = max(float(np.linalg.norm(singular)), left, right), float(singular[0])
-    measures = {
+    measures: Closeness = {
         "spectral_error": error / norm,
         "left_capture": left / best,
         "right_capture": right / best,
@@ -96,9 +111,7 @@ def _closeness(
     return measures, norm
 
 
-def evaluation_of(
-    matrix: Matrix, info: dict[str, Any], entries: Handle, rank: int
-) -> dict[str, Any]:
+def evaluation_of(matrix: Matrix, info: Info, entries: Handle, rank: int) -> Evaluation:
     _require_own_sketch(matrix, info)
     rank = usable_rank(matrix, rank)
     measures, norm = _closeness(matrix, entries, rank)

@@ -148,7 +148,7 @@ class Matrix:
     def __init__(
         self, engine: Engine, records: Census, partitioned: Partitioned, reading: Reading | None
     ) -> None:
-        self.reading = reading and reading.as_dict()
+        self.reading = reading.as_dict() if reading else None
         self.engine, self.records, self.passes = engine, records, 1
         if not records.summary.records:
             raise empty_matrix_error(records.summary)

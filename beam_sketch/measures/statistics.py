@@ -7,7 +7,7 @@ import math
 import numbers
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
+from typing import NotRequired, TypedDict
 
 import numpy as np
 
@@ -32,6 +32,32 @@ _TRIAL_MARGIN = 1.1
 _ERROR_RANGE = 1e-9, 1e3
 
 
+class Statistics(TypedDict):
+    """What `stats` gives. A norm past float64's range is None, as is the size of a text axis."""
+
+    shape: list[int | None]
+    nonempty_rows: int
+    nonempty_columns: int
+    entries: int
+    repeated_records: int
+    skipped_records: int
+    l1_norm: float | None
+    frobenius_norm: float | None
+    spectral_norm: float | None
+    stable_rank: float
+    numeric_density: float
+    numeric_row_density: float
+    smallest_row_norm: float
+    largest_column_norm: float
+    data_matrix_conditions: list[bool]
+    # Only where an error is asked for.
+    error: NotRequired[float]
+    delta: NotRequired[float]
+    guaranteed_samples: NotRequired[int]
+    expected_samples: NotRequired[int]
+    measured_error: NotRequired[float | None]
+
+
 def check_error(error: object) -> float:
     low, high = _ERROR_RANGE
     is_number = isinstance(error, numbers.Real) and not isinstance(error, bool)
@@ -43,7 +69,7 @@ def check_error(error: object) -> float:
     return float(error)  # type: ignore[arg-type]
 
 
-def describe(matrix: Matrix, norm: float) -> dict[str, Any]:
+def describe(matrix: Matrix, norm: float) -> Statistics:
     """`norm` is the spectral norm of the scaled matrix. Empty rows and columns do not count."""
     summary, survey = matrix.records.summary, matrix.cells.survey
     row_norms = np.ldexp(survey.rows.values, -matrix.exponent)
@@ -75,8 +101,8 @@ def describe(matrix: Matrix, norm: float) -> dict[str, Any]:
     }
 
 
-def budgets(matrix: Matrix, norm: float, error: float, delta: float) -> dict[str, Any]:
-    """The samples that `bernstein` needs for a relative error, guaranteed and expected.
+def _with_budgets(matrix: Matrix, norm: float, error: float, delta: float) -> Statistics:
+    """Adds the samples that `bernstein` needs for a relative error, guaranteed and expected.
 
     The expected budget is tried, and raised until a trial meets the error.
     """
@@ -96,6 +122,7 @@ def budgets(matrix: Matrix, norm: float, error: float, delta: float) -> dict[str
             break
         expected = math.ceil(expected * (_TRIAL_MARGIN * measured / error) ** 2)
     return {
+        **describe(matrix, norm),
         "error": error,
         "delta": delta,
         "guaranteed_samples": guaranteed,
@@ -139,6 +166,6 @@ def _trial(matrix: Matrix, samples: int, delta: float) -> float:
     return singular_values.error_norm(matrix, singular_values.place_sketch(matrix, entries))
 
 
-def statistics_of(matrix: Matrix, error: float | None, delta: float) -> dict[str, Any]:
+def statistics_of(matrix: Matrix, error: float | None, delta: float) -> Statistics:
     norm = float(singular_values.singular_values(matrix, 1)[0])
-    return describe(matrix, norm) | ({} if error is None else budgets(matrix, norm, error, delta))
+    return describe(matrix, norm) if error is None else _with_budgets(matrix, norm, error, delta)

@@ -12,7 +12,7 @@ import numpy as np
 from beam_sketch.core.cells import sort_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.core.summary import Summary
 from beam_sketch.sketching.candidates import Candidates
 from beam_sketch.sketching.laws import KeptCells, law_of
@@ -43,7 +43,7 @@ class SampleCutoff:
 
     terms: Terms
     tallied: bool
-    info: dict[str, Any]
+    info: Info
     cut: Any
 
 

@@ -11,6 +11,7 @@ from typing import Any
 from beam_sketch.core.errors import DataError, MissingFileError
 from beam_sketch.files import filesystem
 
+# The `Info` of a result, and what storing it added.
 Manifest = dict[str, Any]
 # A file's line in a manifest: its `name`, `bytes`, `sha256` and more.
 Listing = dict[str, Any]

@@ -3,11 +3,11 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.store.commit import commit, stage
 from beam_sketch.store.manifest import MODEL, Kind, Listing, Manifest, read_part_bytes
 
@@ -29,7 +29,7 @@ def stage_vectors(folder: str, axis: str, number: int, table: pa.Table) -> Listi
 
 
 def commit_vectors(
-    folder: str, kind: Kind, info: dict[str, Any], parts: Sequence[Listing], overwrite: bool
+    folder: str, kind: Kind, info: Info, parts: Sequence[Listing], overwrite: bool
 ) -> Manifest:
     """Makes the staged parts those of the folder."""
     listed = sorted(parts, key=lambda part: part["name"])

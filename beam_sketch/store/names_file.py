@@ -12,7 +12,7 @@ import pyarrow.parquet as pq
 from beam_sketch.core.name_lists import NameList, NamePair
 from beam_sketch.files import filesystem
 from beam_sketch.store.commit import stage
-from beam_sketch.store.manifest import Listing, read_part_bytes
+from beam_sketch.store.manifest import Listing, Manifest, read_part_bytes
 
 _AXES = ("row", "col")
 
@@ -29,7 +29,7 @@ class StoredNames(NameList):
         return pq.ParquetFile(pa.BufferReader(data)).read()["name"].combine_chunks()
 
 
-def stored_names(folder: str, manifest: dict[str, Any]) -> NamePair:
+def stored_names(folder: str, manifest: Manifest) -> NamePair:
     row, col = (
         StoredNames(filesystem.absolute(folder), tuple(listing.items()))
         if (listing := manifest.get("names", {}).get(axis))

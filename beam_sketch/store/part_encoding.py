@@ -8,7 +8,7 @@ import pyarrow.parquet as pq
 from beam_sketch.core.blocks import is_text
 from beam_sketch.core.buffers import ids_to_arrow, is_text_type, to_numpy
 from beam_sketch.core.labels import Labels
-from beam_sketch.core.sketch_part import COLUMNS, SketchPart
+from beam_sketch.core.sketch_part import COLUMNS, Info, SketchPart
 
 
 def part_to_arrow(part: SketchPart) -> pa.Table:
@@ -23,9 +23,7 @@ def _from_arrow(column: pa.ChunkedArray) -> Any:
     return Labels(array) if is_text_type(array.type) else to_numpy(array)
 
 
-def part_from_arrow(
-    table: pa.Table, info: dict[str, Any], index: int = 0, parts: int = 1
-) -> SketchPart:
+def part_from_arrow(table: pa.Table, info: Info, index: int = 0, parts: int = 1) -> SketchPart:
     columns: dict[str, Any] = dict.fromkeys(COLUMNS)
     columns |= {name: _from_arrow(table[name]) for name in COLUMNS if name in table.column_names}
     return SketchPart(**columns, index=index, parts=parts, info=info)

@@ -5,11 +5,10 @@ from __future__ import annotations
 import uuid
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
-from typing import Any
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.name_lists import NamePair
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.files import filesystem
 from beam_sketch.store.commit import commit, discard, stage, writing
 from beam_sketch.store.manifest import SKETCH, Listing, Manifest, read_part_bytes
@@ -32,7 +31,7 @@ class StagedPart:
     folder: str
     index: int
     parts: int
-    info: dict[str, Any]
+    info: Info
     identical_records: int
     listing: Listing
     path: str | None
@@ -81,7 +80,7 @@ def write_parts(folder: str, parts: Iterable[SketchPart], overwrite: bool) -> Ma
         return commit_parts([stage_part(folder, part) for part in parts], overwrite)
 
 
-def read_part(folder: str, listing: Listing, info: dict[str, Any]) -> SketchPart:
+def read_part(folder: str, listing: Listing, info: Info) -> SketchPart:
     """Checked against its `listing` in the manifest."""
     return part_from_arrow(decode_part(read_part_bytes(folder, listing), coded=True), info)
 

@@ -12,6 +12,7 @@ from datetime import datetime, timedelta
 from typing import Any
 
 from beam_sketch.core.errors import DataError, MissingFileError
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.files import filesystem
 from beam_sketch.files.stores.remote_store import store_of
 from beam_sketch.store.manifest import MANIFEST, read_manifest
@@ -24,7 +25,7 @@ class Found:
     """A sketch, by what a message calls it. `folder` is None for one that was never stored."""
 
     name: str
-    info: dict[str, Any]
+    info: Info
     folder: str | None
 
 

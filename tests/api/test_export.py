@@ -133,7 +133,7 @@ def as_released(folder):
 
 
 @pytest.mark.parametrize("is_released", [False, True])
-def test_no_spelling_or_link_leads_an_export_onto_the_input(is_released, cli, tmp_path):
+def test_no_path_or_link_leads_an_export_onto_the_input(is_released, cli, tmp_path):
     for folder in ("raw", "work"):
         os.mkdir(folder)
     Path("raw/real.csv").write_text(TABLE)

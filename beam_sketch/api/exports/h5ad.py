@@ -9,7 +9,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
-from typing import Any, BinaryIO, NamedTuple
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -25,6 +25,9 @@ from beam_sketch.files import filesystem
 from beam_sketch.files.hdf5_library import load_h5py
 from beam_sketch.files.scratch import temporary_folder
 from beam_sketch.store.manifest import checksum
+
+if TYPE_CHECKING:
+    import h5py
 
 # AnnData names every line. Of a longer axis without names, only the ids that occur get one.
 _MOST_NUMBERED = 1 << 22
@@ -64,13 +67,13 @@ def _axis(
         raise _mismatch(f"the model has the {key} id {ids[-1]}, past the sketch's {length:,}")
     if length is not None and (names is not None or length <= _MOST_NUMBERED):
         ids = pa.array(np.arange(length))
-    spellings = [] if names is None else [pa.array(names, pa.large_string())]
+    namings = [] if names is None else [pa.array(names, pa.large_string())]
     if vectors is not None and "name" in vectors.column_names:
         known = vectors["name"].cast(pa.large_string()).combine_chunks()
-        spellings.append(known.take(pc.index_in(ids, value_set=vectors[key].cast(kind))))
-    if len(spellings) == 2 and pc.any(pc.not_equal(*spellings)).as_py():
+        namings.append(known.take(pc.index_in(ids, value_set=vectors[key].cast(kind))))
+    if len(namings) == 2 and pc.any(pc.not_equal(*namings)).as_py():
         raise _mismatch(f"they give their {key} ids different names")
-    return _Axis(ids, pc.coalesce(*spellings, ids.cast(pa.large_string())))
+    return _Axis(ids, pc.coalesce(*namings, ids.cast(pa.large_string())))
 
 
 def _mismatch(problem: str) -> DataError:
@@ -80,12 +83,12 @@ def _mismatch(problem: str) -> DataError:
     )
 
 
-def _marked(member: Any, kind: str, version: str) -> Any:
+def _marked(member: h5py.HLObject, kind: str, version: str) -> h5py.HLObject:
     member.attrs.update({"encoding-type": kind, "encoding-version": version})
     return member
 
 
-def _put(parent: Any, name: str, value: Any) -> None:
+def _put(parent: h5py.Group, name: str, value: Any) -> None:
     """In the encodings of anndata's file format."""
     text = load_h5py().string_dtype()
     if isinstance(value, dict):
@@ -102,7 +105,7 @@ def _put(parent: Any, name: str, value: Any) -> None:
         _marked(parent.create_dataset(name, data=value), kind, "0.2.0")
 
 
-def _put_frame(root: Any, name: str, axis: _Axis, id_column: str) -> None:
+def _put_frame(root: h5py.Group, name: str, axis: _Axis, id_column: str) -> None:
     frame = _marked(root.create_group(name), "dataframe", "0.2.0")
     columns = [id_column] if pa.types.is_integer(axis.ids.type) else []
     frame.attrs["_index"] = "_index"
@@ -112,7 +115,7 @@ def _put_frame(root: Any, name: str, axis: _Axis, id_column: str) -> None:
         _put(frame, column, axis.ids.to_numpy())
 
 
-def _put_matrix(root: Any, entries: pa.Table, rows: _Axis, cols: _Axis) -> None:
+def _put_matrix(root: h5py.Group, entries: pa.Table, rows: _Axis, cols: _Axis) -> None:
     from scipy import sparse
 
     places = cols.places(entries["col"]), rows.places(entries["row"])
@@ -124,7 +127,7 @@ def _put_matrix(root: Any, entries: pa.Table, rows: _Axis, cols: _Axis) -> None:
         group.create_dataset(name, data=getattr(matrix, name))
 
 
-def _put_within(root: Any, group: str, name: str, value: Any) -> None:
+def _put_within(root: h5py.Group, group: str, name: str, value: Any) -> None:
     if group not in root:
         _put(root, group, {})
     root[group].pop(name, None)
@@ -133,7 +136,7 @@ def _put_within(root: Any, group: str, name: str, value: Any) -> None:
 
 
 def put_vectors(
-    root: Any, embedding: Embedding, places: NDArray, length: int, filler: NDArray | None
+    root: h5py.Group, embedding: Embedding, places: NDArray, length: int, filler: NDArray | None
 ) -> None:
     """Writes `X_pca`, with one part or one band of lines in memory at a time.
 
@@ -164,7 +167,7 @@ def put_vectors(
         stored[start : start + band] = ordered
 
 
-def put_components(root: Any, model: Model, places: NDArray, length: int) -> None:
+def put_components(root: h5py.Group, model: Model, places: NDArray, length: int) -> None:
     """Writes the loadings and the variances. As in scanpy, a gene that took no part has zeros."""
     basis = model.row_vectors
     loadings = np.zeros((length, basis.shape[1]), np.float32)
@@ -217,7 +220,7 @@ def write_h5ad(
             put_components(root, model, rows.places(model.rows["row"]), len(rows.ids))
 
 
-def _members(root: Any) -> list[str]:
+def _members(root: h5py.Group) -> list[str]:
     names: list[str] = []
     root.visit(names.append)
     return sorted(names)
@@ -227,7 +230,7 @@ def _digest(members: list[str]) -> str:
     return checksum(json.dumps(members).encode())
 
 
-def mark_as_copy(root: Any) -> None:
+def mark_as_copy(root: h5py.Group) -> None:
     """anndata drops the mark when it saves the file, and a member that is added voids it."""
     root.attrs[_COPY_MARK] = _digest(_members(root))
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.components.doubts import explained_quantity
 from beam_sketch.components.model import Model
+from beam_sketch.core.errors import counted
 
 _POINTS = 20_000
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
@@ -29,7 +30,7 @@ def component_picture(model: Model, groups: NDArray[np.integer] | None = None) -
 
     scree.plot(np.arange(1, len(ratio) + 1), ratio, "o-", color=_COLOURS[0], markersize=4)
     whole = explained_quantity(model.info["center"])
-    title = f"{len(ratio)} component{'s' * (len(ratio) > 1)}: {ratio.sum():.1%} of the {whole}"
+    title = f"{counted(len(ratio), 'component')}: {ratio.sum():.1%} of the {whole}"
     scree.set(title=title, xlabel="component", ylabel=f"share of the {whole}", ylim=(0, None))
     scree.xaxis.set_major_locator(ticker.MaxNLocator(integer=True, min_n_ticks=1))
     scree.yaxis.set_major_formatter(ticker.PercentFormatter(1))
@@ -43,8 +44,8 @@ def component_picture(model: Model, groups: NDArray[np.integer] | None = None) -
         cloud.hist(vectors[:, 0].astype(float), 50, color=_COLOURS[0])
         cloud.set(ylabel="columns")
     total = model.info["columns"]
-    shown = f"{len(vectors):,} of " * (len(vectors) < total) + f"{total:,} columns"
-    cloud.set(title=shown, xlabel=f"component 1 ({ratio[0]:.1%})")
+    shown = f"{len(vectors):,} of {total:,}" if len(vectors) < total else f"{total:,}"
+    cloud.set(title=f"{shown} columns", xlabel=f"component 1 ({ratio[0]:.1%})")
     for axes in (scree, cloud):
         axes.spines[["top", "right"]].set_visible(False)
     png = io.BytesIO()

@@ -7,9 +7,11 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NotRequired, TypedDict
 
 import numpy as np
+
+from beam_sketch.measures.statistics import Statistics
 
 Result = dict[str, Any]
 
@@ -20,6 +22,26 @@ _MOST_STEPS = 6
 _NEAR = 0.96
 # Methods whose sizes look closer than this are all searched.
 _RIVAL_BYTES = 1.15
+
+
+class Recommendation(TypedDict):
+    method: str
+    samples: int
+    bytes: int
+    spectral_error: float
+    meets_error: bool
+    command: NotRequired[str]
+
+
+class Comparison(TypedDict):
+    """What `compare` gives. `search` holds the results of budgets that it tried near the error."""
+
+    stats: Statistics
+    rank: int
+    error: float
+    results: list[Result]
+    search: list[Result]
+    recommendation: Recommendation
 
 
 @dataclass(frozen=True)
@@ -58,7 +80,7 @@ def points_of(results: Iterable[Result]) -> list[Point]:
     return [point for curve in curves_of(results).values() for point in curve]
 
 
-def recommend(results: list[Result], error: float) -> dict[str, Any]:
+def recommend(results: list[Result], error: float) -> Recommendation:
     """The smallest unbiased sketch that met the error with every seed, or else the closest.
 
     A biased method is recommended only where no other was measured.

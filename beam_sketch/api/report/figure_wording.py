@@ -1,15 +1,13 @@
 """Figures in words, for the terminal and for the report."""
 
-from typing import Any
-
-from beam_sketch.api.report.curves import Point, label_of, points_of
-from beam_sketch.measures.statistics import DATA_MATRIX_CONSTANT
+from beam_sketch.api.report.curves import Comparison, Point, Recommendation, label_of, points_of
+from beam_sketch.measures.statistics import DATA_MATRIX_CONSTANT, Statistics
 from beam_sketch.sketching.methods import METHODS
 
 _TOP_BIAS = (
     "Its bias means that it keeps the largest entries as they are and always loses the others: "
     "totals of counts come out too low, light rows and columns vanish, the errors of merged "
-    "sketches pile up and do not cancel, and the sketch cannot tell its own error."
+    "sketches add up and do not cancel, and the sketch cannot tell its own error."
 )
 
 
@@ -19,7 +17,7 @@ def figure(number: float | None) -> str:
     return f"{number:,.0f}" if 1000 <= number < 1e12 else f"{number:.4g}"
 
 
-def statistics_table(stats: dict[str, Any]) -> dict[str, str]:
+def statistics_table(stats: Statistics) -> dict[str, str]:
     nonempty = stats["nonempty_rows"], stats["nonempty_columns"]
     sizes = (
         used if size is None else size for size, used in zip(stats["shape"], nonempty, strict=True)
@@ -42,7 +40,7 @@ def statistics_table(stats: dict[str, Any]) -> dict[str, str]:
     }
 
 
-def conditions(stats: dict[str, Any]) -> list[str]:
+def conditions(stats: Statistics) -> list[str]:
     """A sentence for each condition of the paper's "Data matrix"."""
     rows, least = stats["nonempty_rows"], DATA_MATRIX_CONSTANT
     spread = stats["numeric_density"] * stats["stable_rank"]
@@ -57,7 +55,7 @@ def conditions(stats: dict[str, Any]) -> list[str]:
     return [f"{verdict}: {claim}" for verdict, claim in zip(verdicts, claims, strict=True)]
 
 
-def conclusion(stats: dict[str, Any]) -> str:
+def conclusion(stats: Statistics) -> str:
     if all(stats["data_matrix_conditions"]):
         return "This is a data matrix: the paper proves bernstein's weights near-optimal for it."
     return (
@@ -66,14 +64,14 @@ def conclusion(stats: dict[str, Any]) -> str:
     )
 
 
-def advice(comparison: dict[str, Any]) -> list[str]:
+def advice(comparison: Comparison) -> list[str]:
     """Paragraphs: the recommendation of a sweep, and whether a biased sketch would do better."""
     choice, error = comparison["recommendation"], comparison["error"]
     biased = METHODS[choice["method"]].biased
     kind = "sketch" if biased else "unbiased sketch"
     share = choice["samples"] / comparison["stats"]["entries"]
     text = (
-        f"Use {choice['method']}{' (biased)' * biased} with {choice['samples']:,} samples "
+        f"Use {choice['method']}{' (biased)' if biased else ''} with {choice['samples']:,} samples "
         f"({100 * share:.3g}% of the entries): {choice['bytes']:,} bytes, for a spectral error of "
         f"{choice['spectral_error']:.3g}. "
     )
@@ -90,7 +88,7 @@ def advice(comparison: dict[str, Any]) -> list[str]:
     return [text, *_on_top(points, choice, error), *_on_other_biases(points, choice)]
 
 
-def _closest(points: list[Point], choice: dict[str, Any]) -> Point | None:
+def _closest(points: list[Point], choice: Recommendation) -> Point | None:
     """The best of them in no more bytes than the choice, if it is clearly better."""
     small = [point for point in points if round(point.median("bytes")) <= choice["bytes"]]
     best = min(small, key=lambda point: point.median("spectral_error"), default=None)
@@ -98,7 +96,7 @@ def _closest(points: list[Point], choice: dict[str, Any]) -> Point | None:
     return best if is_better else None
 
 
-def _on_top(points: list[Point], choice: dict[str, Any], error: float) -> list[str]:
+def _on_top(points: list[Point], choice: Recommendation, error: float) -> list[str]:
     points = [point for point in points if point["method"] == "top"]
     meeting = (point for point in points if point.span("spectral_error")[1] <= error)
     met = min(meeting, key=lambda point: point.median("bytes"), default=None)
@@ -122,7 +120,7 @@ def _on_top(points: list[Point], choice: dict[str, Any], error: float) -> list[s
     return [f"If bias does no harm, top would do better: {found}. {_TOP_BIAS}"]
 
 
-def _on_other_biases(points: list[Point], choice: dict[str, Any]) -> list[str]:
+def _on_other_biases(points: list[Point], choice: Recommendation) -> list[str]:
     best = _closest([p for p in points if p["biased"] and p["method"] != "top"], choice)
     if best is None:
         return []

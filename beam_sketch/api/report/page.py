@@ -5,12 +5,12 @@ from __future__ import annotations
 from collections.abc import Iterable
 from html import escape
 from importlib import resources
-from typing import Any
 
 import matplotlib.style
 
 from beam_sketch.api.report import figure_wording, plots
-from beam_sketch.api.report.curves import Point, curves_of, label_of, points_of
+from beam_sketch.api.report.curves import Comparison, Point, curves_of, label_of, points_of
+from beam_sketch.core.errors import counted
 from beam_sketch.sketching.survey import Survey
 
 _MEASURES = ("spectral_error", "left_capture", "right_capture")
@@ -31,7 +31,7 @@ def _figure(heading: str, caption: str, svg: str) -> str:
     return f"<figure><figcaption><b>{heading}</b>{caption}</figcaption>\n{svg}</figure>\n"
 
 
-def _sweep_figures(comparison: dict[str, Any]) -> str:
+def _sweep_figures(comparison: Comparison) -> str:
     curves, rank = curves_of(comparison["results"]), comparison["rank"]
     choice, error = comparison["recommendation"], comparison["error"]
     capture = (
@@ -50,15 +50,17 @@ def _sweep_figures(comparison: dict[str, Any]) -> str:
     for x, y, heading, caption in shown:
         axes = plots.new_axes()
         if y == "spectral_error":
-            plots.draw_curves(axes, curves, x, y, [(choice[x], choice[y]), (choice[x], error)])
-            plots.draw_target(axes, error, choice[x], choice[y])
+            size = choice["bytes"] if x == "bytes" else choice["samples"]
+            reached = choice["spectral_error"]
+            plots.draw_curves(axes, curves, x, y, [(size, reached), (size, error)])
+            plots.draw_target(axes, error, size, reached)
         else:
             plots.draw_curves(axes, curves, x, y)
         figures += _figure(heading, caption, plots.as_svg(axes))
     return figures
 
 
-def _rho_figure(comparison: dict[str, Any], survey: Survey) -> str:
+def _rho_figure(comparison: Comparison, survey: Survey) -> str:
     budgets = sorted({result["samples"] for result in comparison["results"]})
     axes = plots.new_axes()
     plots.draw_rho(axes, survey, sorted({budgets[0], budgets[len(budgets) // 2], budgets[-1]}))
@@ -72,9 +74,7 @@ def _unbroken(piece: str) -> str:
     return f'<span class="{kind}">{escape(piece)}</span>'
 
 
-def render_report(
-    title: str, comparison: dict[str, Any], command: list[str], survey: Survey
-) -> str:
+def render_report(title: str, comparison: Comparison, command: list[str], survey: Survey) -> str:
     stats, points = comparison["stats"], points_of(comparison["results"] + comparison["search"])
     first, *others = (f"<p>{escape(text)}</p>" for text in figure_wording.advice(comparison))
     seeds = len(points[0].results)
@@ -107,7 +107,7 @@ def render_report(
 {"".join(others)}
 </section>
 <h2>Accuracy</h2>
-<p>A is the matrix and B a sketch. A line is the median over {seeds} seed{"s" * (seeds > 1)},
+<p>A is the matrix and B a sketch. A line is the median over {counted(seeds, "seed")},
 and its band runs from the least to the largest. A biased sketch does not average out to A;
 <code>top</code> keeps the largest entries, and <i>shrunk</i> is read with
 <code class="flag">--shrink auto</code>.</p>

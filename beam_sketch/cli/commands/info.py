@@ -4,9 +4,10 @@ from __future__ import annotations
 
 import argparse
 import json
-from typing import Any
 
 from beam_sketch.cli.phrases import describe_shape, describe_size, method_name
+from beam_sketch.core.errors import counted
+from beam_sketch.core.sketch_part import Info
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -14,12 +15,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--json", action="store_true", help="the manifest and estimated_error")
 
 
-def _method(info: dict[str, Any]) -> str:
+def _method(info: Info) -> str:
     tuning = f"tuned (biased) to {info['fitted_to']:,} entries" if "fitted_to" in info else None
     if merged := info.get("merged"):
         methods = ", ".join(map(method_name, merged["methods"]))
-        count = merged["sketches"]
-        lineage = f"merged from {count:,} sketch{'es' * (count != 1)}: {methods}"
+        lineage = f"merged from {counted(merged['sketches'], 'sketch', 'sketches')}: {methods}"
         return f"{tuning}, {lineage}" if tuning else lineage
     replacement = "with replacement" if info["replace"] else "without replacement"
     return tuning or f"{method_name(info['method'])}, {replacement}"

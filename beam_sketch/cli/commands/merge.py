@@ -13,11 +13,13 @@ from __future__ import annotations
 
 import argparse
 import time
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.commands.sketch import add_refining_arguments
 from beam_sketch.cli.phrases import describe_shape, warn
+from beam_sketch.core.errors import counted
+from beam_sketch.core.sketch_part import Info
 
 if TYPE_CHECKING:
     from beam_sketch.sketching.derived.sum_inputs import SumInputs
@@ -86,16 +88,16 @@ def execute(args: argparse.Namespace) -> None:
     _summarise(args.output, read_manifest(args.output), inputs, time.monotonic() - started)
 
 
-def _summarise(folder: str, info: dict[str, Any], inputs: SumInputs, seconds: float) -> None:
+def _summarise(folder: str, info: Info, inputs: SumInputs, seconds: float) -> None:
     from beam_sketch.cli.sketch_summary import print_outcome
 
-    count = len(inputs.taken)
+    sketches = counted(len(inputs.taken), "sketch", "sketches")
     print(
-        f"Merged {count:,} sketch{'es' * (count > 1)} with {inputs.entries:,} entries "
+        f"Merged {sketches} with {inputs.entries:,} entries "
         f"({describe_shape(info)}) in {seconds:.1f} s."
     )
     if left := inputs.superseded:
-        print(f"Left out {left:,} accumulating pane{'s' * (left > 1)} that a later one holds.")
+        print(f"Left out {counted(left, 'accumulating pane')} that a later one holds.")
     print(f"Kept {info['entries']:,}, for {info['input_entries']:,} entries of the originals.")
     print_outcome(folder, info)
     if biased := [one.name for one, _ in inputs.taken if one.info["biased"]]:

@@ -24,9 +24,14 @@ from beam_sketch.cli.commands.stats import (
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_bytes, stored_bytes, warn
 from beam_sketch.cli.reading_line import tell_reading
+from beam_sketch.core.errors import counted
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.files import filesystem
 
 if TYPE_CHECKING:
+    import numpy as np
+    from numpy.typing import NDArray
+
     from beam_sketch.components.model import Model
 
 _SHOWN_VALUES = 5
@@ -132,7 +137,7 @@ def execute(args: argparse.Namespace) -> None:
         draw(model, filesystem.join(args.output, PICTURE))
 
 
-def draw(model: Model, path: str, groups: Any = None) -> None:
+def draw(model: Model, path: str, groups: NDArray[np.integer] | None = None) -> None:
     if importlib.util.find_spec("matplotlib") is None:
         print("For a picture, install the extra `plot`: pip install 'beam-sketch[plot]'")
         return
@@ -144,14 +149,14 @@ def draw(model: Model, path: str, groups: Any = None) -> None:
     print(f"Drew {path}.")
 
 
-def _passes(info: dict[str, Any]) -> str:
+def _passes(info: Info) -> str:
     start = " from the sketch" if info["start"] == "sketch" else ""
-    return f"{info['passes']} Krylov pass{'es' * (info['passes'] != 1)}{start}"
+    return counted(info["passes"], "Krylov pass", "Krylov passes") + start
 
 
 def _first(numbers: list[float], form: str) -> str:
     shown = [format(number, form) for number in numbers[:_SHOWN_VALUES]]
-    return ", ".join(shown + ["..."] * (len(numbers) > _SHOWN_VALUES))
+    return ", ".join([*shown, "..."] if len(numbers) > _SHOWN_VALUES else shown)
 
 
 def _preparation(given: dict[str, Any]) -> str:
@@ -161,14 +166,14 @@ def _preparation(given: dict[str, Any]) -> str:
     return " ".join(flag if value is True else f"{flag} {value}" for flag, value in flags.items())
 
 
-def model_lines(info: dict[str, Any]) -> dict[str, Any]:
+def model_lines(info: Info) -> dict[str, object]:
     """What `info` prints of a model."""
     from beam_sketch.components.doubts import explained_quantity
 
     ratio = info["explained_variance_ratio"]
     settled = "settled" if info["converged"] else f"NOT settled (residual {info['residual']:.2g})"
     return {
-        "model": f"{info['rank']} principal components" + ", not centred" * (not info["center"]),
+        "model": f"{info['rank']} principal components{'' if info['center'] else ', not centred'}",
         "fitted on": "a sketch alone" if info["sketch_only"] else None,
         "normalize": info["normalize"] or "none",
         "preparation": _preparation(info.get("preparation", {})) or None,

@@ -14,6 +14,7 @@ from typing import Any
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.core.errors import OptionError
+from beam_sketch.inputs.reading import StoredReading, printable
 from beam_sketch.inputs.tables.read_options import ReadOptions
 
 _LONGEST_CELL = 60
@@ -39,7 +40,7 @@ def execute(args: argparse.Namespace) -> None:
         raise OptionError(f"--entries must be a whole number from 1, not {args.entries}.")
     if args.beam_flags:
         from beam_sketch.engine.launch import pipeline_options
-        from beam_sketch.files.filesystem import beam_filesystems
+        from beam_sketch.files.stores.remote_store import beam_filesystems
 
         beam_filesystems().set_options(pipeline_options(args.beam_flags))
     options = ReadOptions(**read_keywords(args))
@@ -70,15 +71,13 @@ def _lines(columns: dict[str, list[Any]]) -> list[tuple[Any, ...]]:
     return list(zip(*columns.values(), strict=True))
 
 
-def _print_files(told: dict[str, Any]) -> None:
-    from beam_sketch.inputs.reading import printable
-
-    left = [f"{file['name']} ({file['reason']})" for file in told["left"]]
+def _print_files(stored: StoredReading) -> None:
+    left = [f"{file['name']} ({file['reason']})" for file in stored["left"]]
     for title, names, total in (
-        ("Taken", told["taken"], told["files"]),
-        ("Left out", left, told["files_left"]),
+        ("Taken", stored["taken"], stored["files"]),
+        ("Left out", left, stored["files_left"]),
     ):
-        more = [f"and {total - len(names):,} more"] * (total > len(names))
+        more = [f"and {total - len(names):,} more"] if total > len(names) else []
         if names:
             print(f"{title}:", *map(printable, names + more), sep="\n  ", end="\n\n")
 

@@ -12,7 +12,6 @@ from __future__ import annotations
 import argparse
 import contextlib
 import time
-from typing import Any
 
 from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.beam_flags import accept_beam_flags
@@ -21,7 +20,7 @@ from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_shape, method_name, warn
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.core.errors import DataError
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.sketching.methods import METHODS
 from beam_sketch.sketching.options import (
     DEFAULT_CAP,
@@ -176,7 +175,7 @@ def execute(args: argparse.Namespace) -> None:
         _summarise(args.output, info, time.monotonic() - started)
 
 
-def _check_norms(path: str, folder: str, info: dict[str, Any]) -> None:
+def _check_norms(path: str, folder: str, info: Info) -> None:
     """Parts are random shares of the sketch, so the first speaks for all."""
     from beam_sketch.core.blocks import concatenate
     from beam_sketch.inputs.norms_file import mismatch_advice, read_norms
@@ -188,7 +187,7 @@ def _check_norms(path: str, folder: str, info: dict[str, Any]) -> None:
         warn(advice)
 
 
-def _summarise(folder: str, info: dict[str, Any], seconds: float) -> None:
+def _summarise(folder: str, info: Info, seconds: float) -> None:
     from beam_sketch.cli.sketch_summary import print_outcome
 
     print(f"Read {info['input_entries']:,} entries ({describe_shape(info)}) in {seconds:.1f} s.")

@@ -11,7 +11,7 @@ import argparse
 import json
 import textwrap
 import time
-from typing import Any
+from typing import TYPE_CHECKING
 
 from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.beam_flags import accept_beam_flags
@@ -20,6 +20,9 @@ from beam_sketch.cli.phrases import warn
 from beam_sketch.cli.reading_line import tell_reading
 from beam_sketch.sketching.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.sketching.options import DEFAULT_DELTA, MAX_SAMPLES
+
+if TYPE_CHECKING:
+    from beam_sketch.measures.statistics import Statistics
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -92,7 +95,7 @@ def execute(args: argparse.Namespace) -> None:
     print_effort(passes, started)
 
 
-def _print_budgets(stats: dict[str, Any]) -> None:
+def _print_budgets(stats: Statistics) -> None:
     guaranteed, expected = stats["guaranteed_samples"], stats["expected_samples"]
     measured = stats["measured_error"]
     trial = "too large to try here" if measured is None else f"a trial measured {measured:.3g}"

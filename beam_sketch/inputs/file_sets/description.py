@@ -65,7 +65,7 @@ def _warnings(splits: Sequence[Split], listing: Listing) -> list[str]:
             paths.setdefault(message, {}).update(dict.fromkeys(file.path for file in split.files))
     return [
         listing.name(next(iter(among)))
-        + f" and {len(among) - 1:,} more" * (len(among) > 1)
+        + (f" and {len(among) - 1:,} more" if len(among) > 1 else "")
         + f": {message}"
         for message, among in list(paths.items())[:LISTED_FILES]
     ]

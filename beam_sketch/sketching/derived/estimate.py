@@ -13,7 +13,6 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Iterable
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -21,7 +20,7 @@ from numpy.typing import NDArray
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.kernels import kernel
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.passes.scratch_list import ScratchList
 from beam_sketch.sketching.derived.sampled_entries import EntryChunk, SampledEntries
 from beam_sketch.sketching.derived.sum_plan import is_of_sketches
@@ -144,7 +143,7 @@ class Estimate:
         return math.sqrt(self.squared_noise() / signal) if signal else None
 
 
-def why_no_estimate(info: dict[str, Any]) -> str | None:
+def why_no_estimate(info: Info) -> str | None:
     """What keeps a sketch from telling its error, whatever its entries."""
     if info["biased"] and info["method"] != "tuned":
         return "a merged sketch is biased" if "merged" in info else "the method is biased"
@@ -153,7 +152,7 @@ def why_no_estimate(info: dict[str, Any]) -> str | None:
     return None
 
 
-def estimated_error(parts: Iterable[SketchPart], info: dict[str, Any]) -> float | None:
+def estimated_error(parts: Iterable[SketchPart], info: Info) -> float | None:
     if info["method"] == "tuned":
         return info["estimated_error"]
     if why_no_estimate(info) or not info["entries"]:
@@ -161,7 +160,7 @@ def estimated_error(parts: Iterable[SketchPart], info: dict[str, Any]) -> float 
     return Estimate(SampledEntries(parts, info["entries"])).relative_error()
 
 
-def noise_advice(error: float | None, info: dict[str, Any]) -> str | None:
+def noise_advice(error: float | None, info: Info) -> str | None:
     """A warning, where the sketch's `estimated_error` shows it to be of no use."""
     if why_no_estimate(info) or "target_error" in info or (error is not None and error < 1):
         return None

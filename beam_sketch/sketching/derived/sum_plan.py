@@ -9,12 +9,12 @@ from typing import Any
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.name_lists import NamePair
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.core.summary import Summary
 from beam_sketch.sketching.derived.thinning import parts_for
 from beam_sketch.sketching.options import MAX_TUNED_SAMPLES, SketchOptions
 
-Info = dict[str, Any]
 # What an input is called in a message, and its manifest.
 Named = tuple[str, Info]
 
@@ -43,7 +43,7 @@ class SumPlan:
     info: Info
     shards: int
     salt: int
-    names: tuple[Any, Any] = (None, None)
+    names: NamePair = (None, None)
 
 
 def of_sketches(part: SketchPart) -> SketchPart:

@@ -13,7 +13,7 @@ from beam_sketch.core.cells import cell_shards, sort_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import mix
 from beam_sketch.core.index import group_indices
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.sketching import plan
 
 
@@ -69,7 +69,7 @@ def thinned(part: SketchPart, kept: NDArray[np.intp], chance: NDArray[np.float64
     return part.changed(**columns)
 
 
-def renumbered(part: SketchPart, info: dict[str, Any], entries: int) -> tuple[int, SketchPart]:
+def renumbered(part: SketchPart, info: Info, entries: int) -> tuple[int, SketchPart]:
     """A thinned part as a piece of one of the fewer parts that so many entries need."""
     parts = min(part.parts, parts_for(entries))
     return part.index % parts, part.changed(index=part.index % parts, parts=parts, info=info)
