@@ -20,7 +20,7 @@ SOURCES = {
     "tuples": ("tuples", 1e7),
     "small-tables": ("Arrow tables of 100 entries", 1e7),
     "documents": ("`FromObservations`, dicts of up to 100", 1e7),
-    "batched-dofn": ("a batched DoFn", 1e7),
+    "batched-dofn": ("a batched DoFn", 2e6),
     "files": ("`ReadMatrix`", 1e8),
 }
 _SLICE = 100
@@ -95,7 +95,7 @@ def run_one(source: str, job: str, entries: int, flags: list[str]) -> None:
         elements = _elements(pipeline, source, path)
         if job == "sketch":
             elements = elements | bs.FromObservations() if source == "documents" else elements
-            elements | sketch | bs.WriteSketch(SCRATCH / "sketch", overwrite=True)
+            elements | sketch | bs.WriteSketch(SCRATCH / "sources", overwrite=True)
         elif source == "files":
             elements | bs.ToBlocks() | beam.Map(len) | beam.CombineGlobally(sum)
         else:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import collections
 from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -27,6 +28,8 @@ from beam_sketch.inputs.tables.validator import BadRecord, RecordValidator
 BATCH_ENTRIES = 1 << 15
 # What a table or matrix counts for at least, so that a batch does not hold too many.
 _LEAST_ENTRIES = 16
+# Records that are let go this soon do not wake the garbage collector, which doubles the cost.
+_FRESH_RECORDS = 256
 
 
 class Rules(NamedTuple):
@@ -79,6 +82,15 @@ def _entries_in(element: Any) -> int:
     return len(element) if is_frame(element) and hasattr(element, "__len__") else BATCH_ENTRIES
 
 
+@dataclass
+class _Held:
+    """`cells` has the columns of uniform records, by their naming and their number of columns."""
+
+    cells: dict[tuple[Naming, int], list[list[Any]]] = field(default_factory=dict)
+    records: list[Any] = field(default_factory=list)
+    tables: list[Any] = field(default_factory=list)
+
+
 class _Valid(NamedTuple):
     block: Block
     blame: Blame
@@ -114,17 +126,20 @@ class Batcher:
     def __init__(self, rules: Rules, size: int = BATCH_ENTRIES) -> None:
         self.rules, self._size, self._room = rules, size, size
         self.namings: collections.Counter[Naming] = collections.Counter()
-        self._records: list[Any] = []
-        self._tables: list[Any] = []
         self._record_types: set[type] = set()
+        self._fresh: list[Any] = []
+        self._most_fresh = min(size, _FRESH_RECORDS)
+        self._held = _Held()
 
     def add(self, element: Any) -> bool:
         if type(element) in self._record_types:
             # A step may fill one dict again for its next record.
-            self._records.append(element.copy() if type(element) is dict else element)
-            self._room -= 1
+            self._fresh.append(element.copy() if type(element) is dict else element)
+            if len(self._fresh) < self._most_fresh:
+                return False
+            self._take_fresh()
         elif holds_many(element):
-            self._tables.append(element)
+            self._held.tables.append(element)
             size = _entries_in(element) if self.rules.joins_tables else self._size
             self._room -= max(size, _LEAST_ENTRIES)
         else:
@@ -132,19 +147,34 @@ class Batcher:
             return self.add(element)
         return self._room <= 0
 
+    def _take_fresh(self) -> None:
+        """Records that may be set aside stay whole. For an error, their cells are enough."""
+        fresh, self._fresh = self._fresh, []
+        self._room -= len(fresh)
+        uniform = None if self.rules.sets_aside else uniform_cells(fresh, self.rules.columns)
+        if uniform is None:
+            self._held.records += fresh
+            return
+        cells, naming = uniform
+        held = self._held.cells.setdefault((naming, len(cells)), [[] for _ in cells])
+        for column, more in zip(held, cells, strict=True):
+            column += more
+
     @property
     def records_held(self) -> int:
-        return len(self._records)
+        as_cells = sum(len(cells[0]) for cells in self._held.cells.values())
+        return len(self._fresh) + len(self._held.records) + as_cells
 
     def flush(self) -> Iterator[Source | BadRecord]:
         """Valid blocks of bounded size, and other sources as they came."""
-        records, tables = self._records, self._tables
-        self._records, self._tables, self._room = [], [], self._size
-        return self._flushed(records, tables)
+        if self._fresh:
+            self._take_fresh()
+        held, self._held, self._room = self._held, _Held(), self._size
+        return self._flushed(held)
 
-    def _flushed(self, records: list[Any], tables: list[Any]) -> Iterator[Source | BadRecord]:
+    def _flushed(self, held: _Held) -> Iterator[Source | BadRecord]:
         skipped = 0
-        for item in self._joined(self._pieces(records, tables)):
+        for item in self._joined(self._pieces(held)):
             if isinstance(item, BadRecord):
                 if not self.rules.sets_aside:
                     raise refusal(item)
@@ -155,11 +185,12 @@ class Batcher:
         if skipped:
             yield Block.empty(skipped=skipped)
 
-    def _pieces(
-        self, records: list[Any], tables: list[Any]
-    ) -> Iterator[Piece | Source | BadRecord]:
-        if records:
-            yield from self._record_pieces(records)
+    def _pieces(self, held: _Held) -> Iterator[Piece | Source | BadRecord]:
+        tables = held.tables
+        for (naming, _), cells in held.cells.items():
+            yield from pieces.cell_pieces(cells, pieces.blame_cells(cells, "an element"), naming)
+        if held.records:
+            yield from self._record_pieces(held.records)
         for element in tables:
             if isinstance(element, Source) and not isinstance(element, Block):
                 yield element

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import functools
+import itertools
 import numbers
 import operator
 from collections.abc import Mapping, Sequence
@@ -130,6 +131,7 @@ def _dict_cells(
     keys = tuple(records[0])
     positions, naming = roles_of(tuple(map(str, keys)), columns, kind)
     chosen = tuple(keys[at] for at in positions)
-    if chosen != (columns or FIELDS) and len(set(map(tuple, records))) > 1:
+    is_by_name = chosen == (columns or FIELDS)
+    if not is_by_name and list(itertools.chain.from_iterable(records)) != [*keys] * len(records):
         return None
     return _cells_at(records, chosen), naming
