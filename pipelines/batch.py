@@ -26,6 +26,7 @@ def run(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--samples", required=True, help="250000, 1e6, 2M or 5%%")
     parser.add_argument("--method", default="bernstein")
     parser.add_argument("--seed", type=int)
+    parser.add_argument("--dead-letters", help="a folder for bad records, which else fail the job")
     parser.add_argument("--overwrite", action="store_true")
     args, beam_flags = parser.parse_known_args(argv)
 
@@ -36,12 +37,14 @@ def run(argv: Sequence[str] | None = None) -> None:
         standard.runner = "FnApiRunner"  # DirectRunner would first download Prism
 
     with beam.Pipeline(options=options) as pipeline:
-        (
-            pipeline
-            | bs.ReadMatrix(args.input)
-            | bs.SketchMatrix(args.samples, method=args.method, seed=args.seed)
-            | bs.WriteSketch(args.output, overwrite=args.overwrite)
-        )
+        read = bs.ReadMatrix(args.input, exclude=args.dead_letters)
+        if args.dead_letters:
+            entries, bad = pipeline | read.with_exception_handling()
+            bad | bs.WriteDeadLetters(args.dead_letters)
+        else:
+            entries = pipeline | read
+        parts = entries | bs.SketchMatrix(args.samples, method=args.method, seed=args.seed)
+        parts | bs.WriteSketch(args.output, overwrite=args.overwrite)
 
 
 if __name__ == "__main__":

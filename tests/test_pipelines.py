@@ -48,3 +48,12 @@ def test_a_runner_that_cannot_stream_is_refused(capsys):
         paths = ["--watch=in/*", "--output=out", "--dead-letters=dead"]
         streaming.build([*paths, "--samples=1", "--runner=DirectRunner"])
     assert "use PrismRunner" in capsys.readouterr().err
+
+
+def test_the_batch_pipeline_keeps_bad_records(tmp_path):
+    (tmp_path / "a.csv").write_text("row,col,value\n0,0,1\n0,1,nan\n1,1,2\n")
+    folders = [f"--output={tmp_path}/out", f"--dead-letters={tmp_path}/dead"]
+    batch.run([f"--input={tmp_path}/a.csv", "--samples=9", *folders])
+    assert bs.load(tmp_path / "out").info["input_entries"] == 2
+    (letters,) = (tmp_path / "dead").iterdir()
+    assert "0,1,nan" in letters.read_text()

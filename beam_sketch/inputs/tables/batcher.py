@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import collections
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -15,14 +15,14 @@ from beam_sketch.core.blocks import Block, Source, concatenate, is_text, mixed_i
 from beam_sketch.core.buffers import is_text_type
 from beam_sketch.core.errors import DataError
 from beam_sketch.inputs.tables import pieces
-from beam_sketch.inputs.tables.arrow_entries import advice_for_programs, check_types, to_block
-from beam_sketch.inputs.tables.column_roles import choose_roles
-from beam_sketch.inputs.tables.frames import is_frame, read_frame
-from beam_sketch.inputs.tables.namings import Naming, conflict, naming_of, require_agreement
+from beam_sketch.inputs.tables.arrow_entries import to_block
+from beam_sketch.inputs.tables.frames import is_frame
+from beam_sketch.inputs.tables.namings import Naming, conflict, require_agreement
 from beam_sketch.inputs.tables.observations import Observation, observation_pieces
-from beam_sketch.inputs.tables.pieces import Blame, JoinedTables, Piece, is_sparse
+from beam_sketch.inputs.tables.pieces import Blame, Piece, is_sparse
 from beam_sketch.inputs.tables.read_options import Ids
-from beam_sketch.inputs.tables.records import Columns, as_triple, roles_of, uniform_cells
+from beam_sketch.inputs.tables.records import Columns, as_triple, uniform_cells
+from beam_sketch.inputs.tables.table_pieces import NamedTable, table_pieces
 from beam_sketch.inputs.tables.validator import BadRecord, RecordValidator
 
 BATCH_ENTRIES = 1 << 15
@@ -54,18 +54,6 @@ class Rules(NamedTuple):
         )
 
 
-class NamedTable(NamedTuple):
-    """An Arrow table or a frame, and what to call it.
-
-    Attributes:
-        are_rows: it stands for Beam rows, so its columns are told apart as their fields are.
-    """
-
-    table: Any
-    source: str
-    are_rows: bool = False
-
-
 def holds_many(element: object) -> bool:
     """Whether the element is a piece of a matrix, and not one record."""
     many = (Source, pa.Table, pa.RecordBatch, np.ndarray, Observation, NamedTable)
@@ -88,7 +76,7 @@ class _Held:
 
     cells: dict[tuple[Naming, int], list[list[Any]]] = field(default_factory=dict)
     records: list[Any] = field(default_factory=list)
-    tables: list[Any] = field(default_factory=list)
+    others: list[Any] = field(default_factory=list)
 
 
 class _Valid(NamedTuple):
@@ -139,7 +127,7 @@ class Batcher:
                 return False
             self._take_fresh()
         elif holds_many(element):
-            self._held.tables.append(element)
+            self._held.others.append(element)
             size = _entries_in(element) if self.rules.joins_tables else self._size
             self._room -= max(size, _LEAST_ENTRIES)
         else:
@@ -186,19 +174,17 @@ class Batcher:
             yield Block.empty(skipped=skipped)
 
     def _pieces(self, held: _Held) -> Iterator[Piece | Source | BadRecord]:
-        tables = held.tables
         for (naming, _), cells in held.cells.items():
             yield from pieces.cell_pieces(cells, pieces.blame_cells(cells, "an element"), naming)
         if held.records:
             yield from self._record_pieces(held.records)
-        for element in tables:
+        for element in held.others:
             if isinstance(element, Source) and not isinstance(element, Block):
                 yield element
-            elif not isinstance(element, pa.Table | pa.RecordBatch | Observation):
-                yield from self._other_pieces(element)
-        yield from observation_pieces([one for one in tables if isinstance(one, Observation)])
-        for alike in _by_schema(tables):
-            yield from self._table_pieces(JoinedTables.of(alike, "an Arrow table"))
+            elif isinstance(element, Block | np.ndarray) or is_sparse(element):
+                yield from _array_pieces(element)
+        yield from observation_pieces([one for one in held.others if isinstance(one, Observation)])
+        yield from table_pieces(held.others, self.rules.columns, self.rules.sets_aside)
 
     def _record_pieces(self, records: list[Any]) -> Iterator[Piece | BadRecord]:
         blame = pieces.blame_records(records)
@@ -215,48 +201,6 @@ class Batcher:
         for naming, entries in by_naming.items():
             indices, *cells = zip(*entries, strict=True)
             yield from pieces.cell_pieces(cells, pieces.blame_among(blame, indices), naming)
-
-    def _other_pieces(self, element: Any) -> Iterator[Piece | BadRecord]:
-        """A frame holds entries here: dense ones would all begin at row 0, and be added up."""
-        if is_frame(element):
-            element = NamedTable(element, "a frame")
-        if isinstance(element, NamedTable):
-            table, frame = element.table, None
-            if is_frame(table):
-                frame = _rows_frame(table) if element.are_rows else table
-                table = read_frame(frame, self.rules.columns, may_be_dense=False)
-            joined = JoinedTables.of([table], element.source)
-            yield from self._table_pieces(joined, frame=frame, are_rows=element.are_rows)
-        else:
-            is_block = isinstance(element, Block)
-            try:
-                yield from (pieces.block_pieces if is_block else pieces.matrix_pieces)(element)
-            except DataError as error:
-                yield BadRecord.of_element(element, str(error))
-
-    def _table_pieces(
-        self, joined: JoinedTables, *, frame: Any = None, are_rows: bool = False
-    ) -> Iterator[Piece | BadRecord]:
-        table, columns = joined.table, self.rules.columns
-        if not len(table):
-            return
-        try:
-            if are_rows:
-                positions, naming = roles_of(tuple(table.schema.names), columns)
-            else:
-                positions, naming = _table_roles(joined, columns)
-            if not self.rules.sets_aside:
-                with advice_for_programs():
-                    check_types([table.schema.field(at) for at in positions], joined.source)
-        except DataError as error:
-            if not self.rules.sets_aside:
-                raise
-            yield from (joined.blame(at, str(error)) for at in range(len(table)))
-            return
-        if self.rules.sets_aside and not joined.is_plain(positions):
-            yield from joined.cell_pieces(positions, naming, frame)
-        else:
-            yield from joined.pieces(positions, naming)
 
     def _joined(self, items: Iterable[Piece | Source | BadRecord]) -> Iterator[Source | BadRecord]:
         """A large piece is a block of its own, so that it is not copied."""
@@ -301,40 +245,18 @@ class Batcher:
         ]
 
 
-def _rows_frame(frame: Any) -> Any:
-    """In Beam's batches a named index is a field, and any other means nothing."""
-    return frame.reset_index(drop=not all(frame.index.names))
+def _array_pieces(element: Any) -> Iterator[Piece | BadRecord]:
+    read = pieces.block_pieces if isinstance(element, Block) else pieces.matrix_pieces
+    try:
+        yield from read(element)
+    except DataError as error:
+        yield BadRecord.of_element(element, str(error))
 
 
 def _other_ids(found: tuple[bool, bool], wanted: tuple[bool, bool]) -> str | None:
     if found == wanted:
         return None
     return str(mixed_ids_error("row" if found[0] != wanted[0] else "col"))
-
-
-def _by_schema(elements: Sequence[Any]) -> list[list[Any]]:
-    """The Arrow tables among the elements. A schema is slow to hash."""
-    groups: list[tuple[type, pa.Schema, list[Any]]] = []
-    for element in elements:
-        if isinstance(element, pa.Table | pa.RecordBatch):
-            schema = element.schema
-            for kind, other, group in groups:
-                if kind is type(element) and schema.equals(other):
-                    group.append(element)
-                    break
-            else:
-                groups.append((type(element), schema, [element]))
-    return [group for _, _, group in groups]
-
-
-def _table_roles(joined: JoinedTables, columns: Columns) -> tuple[tuple[int, ...], Naming]:
-    """A table's columns are told apart as a Parquet file's are."""
-    table, names = joined.table, joined.table.schema.names
-    with advice_for_programs():
-        positions = choose_roles(
-            names, columns, joined.source, lambda at: table.column(at)[:50].to_pylist()
-        ).positions
-    return positions, naming_of([names[at] for at in positions], columns, "table")
 
 
 def _validated(piece: Piece) -> tuple[_Valid, Iterator[BadRecord]]:

@@ -9,11 +9,12 @@ import pyarrow as pa
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import DataError, OptionError
-from beam_sketch.inputs.tables.batcher import NamedTable, holds_many, sources_from
+from beam_sketch.inputs.tables.batcher import holds_many, sources_from
 from beam_sketch.inputs.tables.column_roles import are_familiar
 from beam_sketch.inputs.tables.frames import is_frame, read_frame
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.inputs.tables.records import FIELDS, NOT_AN_ENTRY, Columns, is_counted_pair
+from beam_sketch.inputs.tables.table_pieces import NamedTable
 
 
 def checked_columns(columns: Any) -> Columns:

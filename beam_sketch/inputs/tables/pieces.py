@@ -1,21 +1,19 @@
-"""Python's lists, Arrow's tables and matrices as columns of entries that are not yet validated."""
+"""Lists, blocks and matrices as columns of entries that are not yet validated."""
 
 from __future__ import annotations
 
-import bisect
 import collections
-import itertools
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, MAX_ID, Block
-from beam_sketch.core.buffers import TEXT_TYPES, decoded_type, from_numpy, is_text_type
+from beam_sketch.core.buffers import from_numpy, is_text_type
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
 from beam_sketch.inputs.tables.arrow_entries import AXES, is_number_type
@@ -162,57 +160,3 @@ def _blame_matrix(row: NDArray, col: NDArray, value: NDArray) -> Blame:
         return BadRecord("a matrix", 0, repr(entry), reason)
 
     return blame
-
-
-class JoinedTables(NamedTuple):
-    """Tables of one schema as one. `starts` says where each begins."""
-
-    table: pa.Table
-    starts: list[int]
-    source: str
-
-    @classmethod
-    def of(cls, tables: Sequence[pa.Table] | Sequence[pa.RecordBatch], source: str) -> JoinedTables:
-        are_batches = isinstance(tables[0], pa.RecordBatch)
-        table = pa.Table.from_batches(tables) if are_batches else pa.concat_tables(tables)
-        return cls(table, list(itertools.accumulate(map(len, tables), initial=0)), source)
-
-    def blame(self, at: int, reason: str) -> BadRecord:
-        line = at - self.starts[bisect.bisect_right(self.starts, at) - 1] + 1
-        return BadRecord(self.source, line, repr(self.table.slice(at, 1).to_pylist()[0]), reason)
-
-    def pieces(self, positions: Sequence[int], naming: Naming) -> Iterator[Piece | BadRecord]:
-        for start in range(0, len(self.table), BLOCK_ENTRIES):
-            part = self.table.select(positions).slice(start, BLOCK_ENTRIES)
-            blame = blame_among(self.blame, range(start, start + len(part)))
-            arrays = [_one_array(column) for column in part.columns]
-            yield Piece(arrays, blame, naming)
-
-    def is_plain(self, positions: Sequence[int]) -> bool:
-        """Whether the columns hold numbers or text, and not bytes or objects."""
-        kinds = [decoded_type(self.table.schema.field(at).type) for at in positions]
-        return all(is_number_type(kind) or kind in TEXT_TYPES[:3] for kind in kinds)
-
-    def cell_pieces(
-        self, positions: Sequence[int], naming: Naming, frame: Any
-    ) -> Iterator[Piece | BadRecord]:
-        """By way of Python's objects. A pandas `frame` has those that Arrow could not take."""
-        chosen = self.table.select(positions)
-        cells = [
-            list(frame[name]) if name in getattr(frame, "columns", ()) else column.to_pylist()
-            for name, column in zip(chosen.schema.names, chosen.columns, strict=True)
-        ]
-
-        def blame(at: int, reason: str) -> BadRecord:
-            fields = self.table.slice(at, 1).to_pylist()[0]
-            fields.update(zip(chosen.schema.names, (one[at] for one in cells), strict=True))
-            return self.blame(at, reason)._replace(record=repr(fields))
-
-        return cell_pieces(cells, blame, naming)
-
-
-def _one_array(column: pa.ChunkedArray) -> pa.Array:
-    if column.num_chunks == 1:
-        return column.chunk(0)
-    is_short_text = column.type in (pa.string(), pa.binary()) and column.nbytes >= 2**31
-    return (column.cast(pa.large_binary()) if is_short_text else column).combine_chunks()
