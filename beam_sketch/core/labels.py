@@ -11,6 +11,7 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.core.hashing import LONG_LABEL, hash_words
+from beam_sketch.core.index import clipped_take
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.sorting import sorted_with_order
 
@@ -139,13 +140,18 @@ class Labels:
 
     @property
     def repeats_words(self) -> bool:
-        """Then work on each word, spread by the codes, costs less than work on each label."""
-        return self.codes is not None and 2 * len(self.words) <= len(self.codes)
+        """Then work on each word, spread by the codes, costs less than work on each label.
+
+        Words that are hashed already are a dictionary, which the neighbouring blocks share.
+        """
+        if self.codes is None:
+            return False
+        return self._word_keys is not None or 2 * len(self.words) <= len(self.codes)
 
     def keys(self) -> NDArray[np.int64]:
         """A 63-bit hash of each label."""
         few = self.compacted() if self._word_keys is None else self
-        return few.word_keys() if few.codes is None else few.word_keys().take(few.codes)
+        return few.word_keys() if few.codes is None else clipped_take(few.word_keys(), few.codes)
 
     def word_keys(self) -> NDArray[np.int64]:
         if self._word_keys is not None:

@@ -90,6 +90,7 @@ class NormAccumulator:
         self._index = IdIndex()
         self._indexed = np.zeros(0)
         self._labels: list[Any] = []
+        self._word_keys, self._word_sums = np.empty(0, np.int64), np.empty(0)
 
     def add(self, keys: NDArray[np.int64], values: NDArray[np.float64], ids: Any = None) -> None:
         """Pass the `ids` that the keys stand for to keep their text."""
@@ -112,14 +113,20 @@ class NormAccumulator:
             self._labels.append(labels[firsts])
 
     def add_by_word(self, labels: Labels, values: NDArray[np.float64]) -> None:
-        """As `add`, with one look-up for each word. No value is zero."""
-        sums = np.zeros(len(labels.words))
-        _add_magnitudes(sums, labels.codes, np.ascontiguousarray(values))
-        used = np.flatnonzero(sums)
-        self.add(labels.word_keys()[used], sums[used])
+        """As `add`, with one look-up for each word of a dictionary. No value is zero."""
+        if labels.word_keys() is not self._word_keys:
+            self._add_word_sums()
+            self._word_keys, self._word_sums = labels.word_keys(), np.zeros(len(labels.words))
+        _add_magnitudes(self._word_sums, labels.codes, np.ascontiguousarray(values))
+
+    def _add_word_sums(self) -> None:
+        used = np.flatnonzero(self._word_sums != 0)
+        self.add(self._word_keys[used], self._word_sums[used])
+        self._word_keys, self._word_sums = np.empty(0, np.int64), np.empty(0)
 
     def pieces(self) -> list[Norms]:
         """What `add_norms` makes the norms of."""
+        self._add_word_sums()
         direct = np.flatnonzero(self._direct)
         used = slice(1, len(self._index) + 1)
         labels = join_ids(self._labels) if self._labels else None

@@ -20,6 +20,7 @@ from beam_sketch.sketching.draws import Draws
 from beam_sketch.sketching.plan import Plan, Terms
 from beam_sketch.sketching.reservoir import Reservoir, higher
 from beam_sketch.sketching.survey import SLICE_ENTRIES
+from beam_sketch.sketching.weights import WordFactors
 
 
 def salt_of(terms: Terms, window: object, purpose: str) -> int:
@@ -39,7 +40,7 @@ class Sampler:
     """
 
     def __init__(self, plan: Plan, window: object = None, floor: Any = -math.inf) -> None:
-        self._weights = plan.weights
+        self._weights, self._word_factors = plan.weights, WordFactors()
         seeded = plan.terms.options.seed is not None
         self._draws = Draws(salt_of(plan.terms, window, "draw") if seeded else None)
         self.reservoir = Reservoir(plan.terms)
@@ -60,7 +61,7 @@ class Sampler:
 
     def _add_records(self, records: Block, hashes: NDArray[np.uint64]) -> None:
         weights = self._weights
-        factors = weights.factors(records)
+        factors = weights.factors(records, self._word_factors)
         scaled, total, exponent = _weighed(records.value, weights.power, factors)
         self.reservoir.count_weight(Fraction(total) * Fraction(2) ** exponent, len(records))
 

@@ -17,6 +17,13 @@ from beam_sketch.core.labels import Labels
 from beam_sketch.core.norms import column_buckets
 
 
+class WordFactors:
+    """The row factors for a dictionary of labels, which several blocks may share."""
+
+    keys: NDArray[np.int64] | None = None
+    factors: NDArray[np.float64]
+
+
 @dataclass(frozen=True, eq=False)
 class Weights:
     """w_ij = |A_ij|**power * (row factor of i + column factor of j), or 0 up to `cutoff`.
@@ -45,12 +52,15 @@ class Weights:
     def _rows(self) -> Lookup:
         return Lookup(self.row_keys, self.row_factors, self.default_factor)
 
-    def factors(self, block: Block) -> NDArray[np.float64] | None:
-        """Each record's factor, or None where all are 1."""
+    def factors(self, block: Block, last: WordFactors | None = None) -> NDArray[np.float64] | None:
+        """Each record's factor, or None where all are 1. `last` is kept from block to block."""
         if not len(self.row_keys):
             return None
         if isinstance(block.row, Labels) and block.row.repeats_words:
-            factors = clipped_take(self._rows[block.row.word_keys()], block.row.codes)
+            last, keys = last or WordFactors(), block.row.word_keys()
+            if last.keys is not keys:
+                last.keys, last.factors = keys, self._rows[keys]
+            factors = clipped_take(last.factors, block.row.codes)
         else:
             factors = self._rows[block.row_key]
         if self.column_factors is not None:

@@ -10,10 +10,11 @@ import pyarrow as pa
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, concatenate
+from beam_sketch.core.buffers import labels_of
+from beam_sketch.core.labels import Labels
 from beam_sketch.files.filesystem import is_remote
 from beam_sketch.files.identity import InputFile
 from beam_sketch.inputs.file_sets.listing import for_each_file
-from beam_sketch.inputs.formats.parquet.column_stream import ColumnStream
 from beam_sketch.inputs.formats.parquet.entry_columns import EntryColumns, choose_entry_columns
 from beam_sketch.inputs.formats.parquet.footers import (
     BYTE_ARRAY,
@@ -22,6 +23,7 @@ from beam_sketch.inputs.formats.parquet.footers import (
     damage_named,
     footer,
 )
+from beam_sketch.inputs.formats.parquet.pages import read_column
 from beam_sketch.inputs.formats.parquet.row_groups import (
     TEXT_BATCH_BYTES,
     OpenFile,
@@ -82,19 +84,16 @@ class ParquetSplit(Split):
         axis = 0 if self.options.transpose else 1
         largest = self._largest_id(file.footer, chunks, axis)
         spared = names[axis] if spare_axis == axis and largest is not None else None
-        streams = {
-            leaf.name: ColumnStream(file, group, chunk, leaf)
+        columns = {
+            leaf.name: read_column(file, group, chunk, leaf)
             for leaf, chunk in zip(self.columns.leaves, chunks, strict=True)
             if leaf.name != spared
         }
         cells, done, seen = partition_of(file.file.path), 0, -1
-        while records and (
-            count := min(one.gather(splits.BATCH_ENTRIES) for one in streams.values())
-        ):
-            arrays = self.columns.unstored(cells, before + done, count)
-            arrays |= {name: stream.take(count) for name, stream in streams.items()}
+        for count, stored in _aligned(columns) if records else ():
+            arrays = stored | self.columns.unstored(cells, before + done, count)
             if spared is not None:
-                arrays[spared] = np.broadcast_to(largest, count)
+                arrays[spared] = _stand_in(largest, count)
             validator = RecordValidator(file.place(group, done), self.options.skip_invalid)
             block = to_block([arrays[name] for name in names], self.text, validator)
             if largest is not None and not spared and not self.text[axis]:
@@ -106,7 +105,7 @@ class ParquetSplit(Split):
         if seen >= 0 and seen != largest:
             raise pa.ArrowInvalid(f"its largest {names[axis]} is not the one in its statistics")
 
-    def _largest_id(self, footer: Footer, chunks: list[Chunk], axis: int) -> NDArray | None:
+    def _largest_id(self, footer: Footer, chunks: list[Chunk], axis: int) -> int | str | None:
         """What may stand in for an axis, if the statistics rule out bad ids and zero values."""
         leaves = self.columns.leaves
         if self.options.skip_invalid or len(leaves) < len(self.columns.names):
@@ -114,29 +113,49 @@ class ParquetSplit(Split):
         if chunks[axis].nulls != 0:
             return None
         if self.text[axis]:
-            return np.array("", object) if leaves[axis].physical_type == BYTE_ARRAY else None
+            return "" if leaves[axis].physical_type == BYTE_ARRAY else None
         ids = footer.bounds(chunks[axis], leaves[axis])
         if ids is None or not isinstance(ids[1], int) or not 0 <= ids[0] <= ids[1] < 2**63:
             return None
         values = footer.bounds(chunks[2], leaves[2]) if len(leaves) == 3 else (1, 1)
-        return np.array(ids[1]) if values and (values[0] > 0 or values[1] < 0) else None
+        return ids[1] if values and (values[0] > 0 or values[1] < 0) else None
+
+
+def _aligned(columns: dict[str, Iterator[pa.Array]]) -> Iterator[tuple[int, dict[str, pa.Array]]]:
+    """Batches of one length, with that length, from columns that come in pieces of any."""
+    held = {name: next(pieces, ()) for name, pieces in columns.items()}
+    while count := min(splits.BATCH_ENTRIES, *map(len, held.values())):
+        yield count, {name: one[:count] if len(one) > count else one for name, one in held.items()}
+        for name, piece in held.items():
+            held[name] = piece[count:] if len(piece) > count else next(columns[name], ())
+
+
+def _stand_in(largest: int | str | None, count: int) -> NDArray | Labels:
+    if isinstance(largest, int):
+        return np.broadcast_to(largest, count)
+    return labels_of(np.zeros(2, np.int64), np.empty(0, np.uint8)).with_codes(np.zeros(count, "i4"))
 
 
 def _coalesced(blocks: Iterator[Block]) -> Iterator[Block]:
-    """Joins short blocks, since each costs a pass as much as some thousands of entries."""
+    """Joins runs of short blocks, since each costs a pass as much as thousands of entries."""
     held: list[Block] = []
     entries = size = 0
     for block in blocks:
-        if len(block) >= splits.BATCH_ENTRIES // 4 and not held:
-            yield block
-            continue
-        held.append(block)
-        entries, size = entries + len(block), size + block.nbytes
-        if entries >= splits.BATCH_ENTRIES or size >= TEXT_BATCH_BYTES:
-            yield concatenate(held)
+        is_short = len(block) < splits.BATCH_ENTRIES // 8
+        if held and (not is_short or entries >= splits.BATCH_ENTRIES or size >= TEXT_BATCH_BYTES):
+            yield _joined(held)
             held, entries, size = [], 0, 0
+        if is_short:
+            held.append(block)
+            entries, size = entries + len(block), size + block.nbytes
+        else:
+            yield block
     if held:
-        yield concatenate(held)
+        yield _joined(held)
+
+
+def _joined(blocks: list[Block]) -> Block:
+    return blocks[0] if len(blocks) == 1 else concatenate(blocks)
 
 
 def entry_split(runs: tuple[Run, ...], columns: EntryColumns, options: ReadOptions) -> Split:

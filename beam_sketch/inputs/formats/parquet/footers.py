@@ -60,12 +60,18 @@ def damage_named(where: str) -> Iterator[None]:
         ) from None
 
 
-def fetch(file: InputFile, start: int, end: int) -> bytes:
+@contextlib.contextmanager
+def failure_named(file: InputFile) -> Iterator[None]:
     try:
-        return filesystem.read_range(file.path, start, end)
+        yield
     except (FileNotFoundError, PermissionError) as error:
         file.check_unchanged()
         raise DataError(f"cannot read {file.path}: {error.strerror or error}.") from None
+
+
+def fetch(file: InputFile, start: int, end: int) -> bytes:
+    with failure_named(file):
+        return filesystem.read_range(file.path, start, end)
 
 
 @functools.lru_cache(maxsize=1)
@@ -151,7 +157,7 @@ class Footer:
     `RowGroupMetaData.column` aborts the process.
     """
 
-    def __init__(self, tail: bytes, file: InputFile) -> None:
+    def __init__(self, tail: bytes | memoryview, file: InputFile) -> None:
         self._tail, self.file = tail, file
 
     @functools.cached_property

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import contextlib
+import errno
 import functools
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -11,6 +12,7 @@ from typing import BinaryIO, NamedTuple
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
+from numpy.typing import NDArray
 
 from beam_sketch.core.buffers import is_text_type
 from beam_sketch.files import filesystem
@@ -33,11 +35,13 @@ class OpenFile(contextlib.ExitStack):
     def __init__(self, file: InputFile) -> None:
         super().__init__()
         self.file, self.is_remote = file, filesystem.is_remote(file.path)
-        self.content = None
-        if file.size <= footers.SMALL_BYTES:
-            whole = footers.fetch_whole if self.is_remote else footers.fetch_whole.__wrapped__
-            self.content = np.frombuffer(data := whole(file), np.uint8)
-        self.footer = footer(file) if self.content is None else Footer(data, file)
+        self.content = self._whole() if file.size <= footers.SMALL_BYTES else None
+        self.footer = footer(file) if self.content is None else Footer(self.content.data, file)
+
+    def _whole(self) -> NDArray[np.uint8]:
+        if self.is_remote:
+            return np.frombuffer(bytearray(footers.fetch_whole(self.file)), np.uint8)
+        return self.extended(np.empty(0, np.uint8), 0, self.file.size)
 
     @functools.cached_property
     def _source(self) -> pa.NativeFile | BinaryIO:
@@ -49,10 +53,22 @@ class OpenFile(contextlib.ExitStack):
                 return self.enter_context(pa.OSFile(self.file.path))
         return self.enter_context(open_raw(self.file))
 
-    def read(self, start: int, end: int) -> bytes:
-        if not self.is_remote and isinstance(self._source, pa.NativeFile):
-            return self._source.read_at(end - start, start)
-        return footers.fetch(self.file, start, end)
+    def extended(self, data: NDArray[np.uint8], start: int, size: int) -> NDArray[np.uint8]:
+        """`data`, followed by `size` bytes of the file from `start` on."""
+        both = np.empty(len(data) + size, np.uint8)
+        both[: len(data)], room = data, both[len(data) :].data
+        if self.is_remote:
+            fetched = footers.fetch(self.file, start, start + size)
+            room[: (size := len(fetched))] = fetched
+        else:
+            with footers.failure_named(self.file), open(self.file.path, "rb", 0) as file:
+                if start:
+                    file.seek(start)
+                size = file.readinto(room)
+        if size < len(room):
+            self.file.check_unchanged()
+            raise OSError(errno.EIO, "fewer bytes arrived than were asked for", self.file.path)
+        return both
 
     def reader(self, columns: int = 3) -> pq.ParquetFile:
         """Arrow's reader, for that many columns at a time."""

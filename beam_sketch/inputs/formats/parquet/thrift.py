@@ -35,7 +35,8 @@ def varint(data: NDArray[np.uint8], at: int) -> tuple[int, int]:
     return 0, len(data) + 1
 
 
-@kernel
+# It is over in microseconds, which is less than handing over the lock takes.
+@kernel(nogil=False)
 def read_fields(data: NDArray[np.uint8], wanted: NDArray, item: int, table: NDArray) -> tuple:
     """Puts the `wanted` paths into the columns of `table`, and starts a row at each path `item`.
 

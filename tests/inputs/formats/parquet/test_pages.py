@@ -100,6 +100,21 @@ def test_other_writers(check, table):
     assert check(lambda path: copy(path, "v2"))
 
 
+@pytest.mark.parametrize("compression", ["snappy", "zstd"])
+def test_patterns_of_every_period_and_pages_larger_than_a_fetch(tmp_path, monkeypatch, compression):
+    """These give Snappy each kind of copy, among them those that run into their own output."""
+    units = ["".join(RNG.choice(list("abcdefgh"), length)) for length in range(1, 40)]
+    labels = [unit * times + "." * (times % 5) for unit in units for times in range(1, 40)]
+    labels += [RNG.bytes(size).hex() for size in (29, 31, 130, 40_000, 200_000)] + labels[::7]
+    table = pa.table({"row": labels, "col": np.arange(len(labels)) // 3})
+    pq.write_table(table, tmp_path / "m.parquet", use_dictionary=False, compression=compression)
+    monkeypatch.setattr(footers, "SMALL_BYTES", 0)
+    monkeypatch.setattr(splits, "BATCH_ENTRIES", 50)
+    monkeypatch.delattr(OpenFile, "batches")
+    block = read(tmp_path)
+    assert [block.row.tolist(), block.col.tolist()] == list(table.to_pydict().values())
+
+
 def test_columns_after_nested_ones(check, table):
     kind = pa.struct({"row": pa.int64(), "b": pa.map_(pa.int8(), pa.list_(pa.int8()))})
     nested = pa.array([{"row": 1, "b": [(1, [2])]}] * len(table), kind)
