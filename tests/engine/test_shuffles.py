@@ -11,7 +11,8 @@ from beam_sketch.engine.runners import RUNNERS
 from beam_sketch.sketching import plan
 from tests.support import as_table, collect, counters, entries_of, new_pipeline, random_matrix
 
-A = random_matrix(100, 4000, 0.8)
+# A sixteenth is too large to be joined with the next.
+A = random_matrix(100, 7000, 0.8)
 SAMPLES = 16_000
 
 

@@ -12,6 +12,7 @@ from apache_beam.transforms.periodicsequence import PeriodicImpulse
 
 import beam_sketch as bs
 from beam_sketch.engine.streams.options import FLINK_STREAM_FLAGS
+from beam_sketch.measures.synthetic import planted_counts
 from tests.support import entries_of, files_in, new_pipeline, random_matrix, write_shards
 
 
@@ -54,6 +55,28 @@ def test_a_batch_job_that_loses_a_task_manager_writes_the_same_sketch(flink, tmp
     flink.replace_task_manager(int(os.readlink(mark)))
     job.wait_until_finished()
     assert files_in(tmp_path / "flink") == files_in(tmp_path / "local")
+
+
+def test_a_fit_that_loses_a_task_manager_in_a_late_round_gives_the_same_model(flink, tmp_path):
+    """By then the scratch of the earlier rounds is deleted."""
+    matrix = planted_counts(100, 100_000)[0].tocoo().astype(float)
+    source = write_shards(matrix, tmp_path / "in", row_group_size=None)
+    pipeline = new_pipeline(*flink.flags, f"--temp_location={tmp_path}/scratch", runner=None)
+    fit = bs.FitComponents(3, passes=4, seed=1, output=tmp_path / "model")
+    pipeline | bs.ReadMatrix(source) | fit
+    job = flink.submit(pipeline)
+
+    def is_late():
+        vertices = flink.ask(f"/jobs/{job.id}")["vertices"]
+        return any("Pass3" in one["name"] and one["status"] == "FINISHED" for one in vertices)
+
+    job.wait_for(is_late, "third round")
+    assert job.status == "RUNNING"
+    flink.replace_task_manager()
+    job.wait_until_finished()
+    expected = bs.pca(source, 3, passes=4, seed=1)
+    assert np.array_equal(bs.load_model(tmp_path / "model").row_vectors, expected.row_vectors)
+    assert not os.listdir(tmp_path / "scratch")
 
 
 def sketch_seconds(seconds, folder):

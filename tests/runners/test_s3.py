@@ -6,7 +6,9 @@ import io
 import itertools
 import sys
 import threading
+import time
 import uuid
+from unittest import mock
 
 import boto3
 import h5py
@@ -21,6 +23,7 @@ from botocore.exceptions import ClientError
 from scipy import sparse
 
 import beam_sketch as bs
+from beam_sketch.files import scratch_folder
 from tests import faults
 from tests.runners.servers import Server, free_port
 from tests.support import as_table, as_triples, entries_of, new_pipeline, random_matrix
@@ -206,3 +209,15 @@ def test_a_model_and_the_copy_of_its_input_are_stored(bucket, cli):
         vectors = copy["obsm/X_pca"][:][model.columns["col"].to_numpy()]
         assert "X" in copy and (vectors == model.column_vectors).all()
     assert not [name for name in bucket.names("") if "/." in f"/{name}"]
+
+
+def test_scratch_is_kept_there_and_a_failed_jobs_goes_after_a_week(bucket):
+    scratch_folder.ScratchFolder.under(bucket / "tmp").put(["left behind"])
+    bs.export(bs.sketch(A, 500, seed=1), bucket / "in.parquet")
+    expected = bs.pca(bucket / "in.parquet", 2, seed=1).row_vectors
+    flags = [f"--temp_location={bucket / 'tmp'}"]
+    for days, files in ((6, 1), (8, 0)):
+        with mock.patch.object(scratch_folder, "time") as clock:
+            clock.time.return_value = time.time() + days * 24 * 3600
+            model = bs.pca(bucket / "in.parquet", 2, seed=1, beam_flags=flags)
+        assert (model.row_vectors == expected).all() and len(bucket.names("tmp/")) == files
