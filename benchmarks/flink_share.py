@@ -15,7 +15,7 @@ from typing import Any
 from benchmarks.cluster import running_flink
 from benchmarks.measure import module, print_table, run
 
-_STEPS = re.compile(r"\b(Advance|Pass|AddUnder|Add)\d+\b|ReadMatrix|\bRead\b")
+_STEPS = re.compile(r"(Advance|Pass|Add)(?:Under)?\d+\b|ReadMatrix")
 
 
 def steps_of_last_job(cluster: Any) -> dict[str, list[float]]:

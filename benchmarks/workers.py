@@ -77,7 +77,9 @@ class Meter:
 
         @functools.wraps(step)
         def metered(*arguments: Any, **keywords: Any) -> Any:
-            values = arguments[0][1] if isinstance(arguments[0], tuple) else arguments[1]
+            first = arguments[0]  # a pair, its key, or the one element of a task
+            values = first[1] if isinstance(first, tuple) else arguments[1]
+            values = [first] if function == "_make_pass" else values
             self._read = sum(len(CompactCoder().encode(value)) for value in values)
             started, result = time.process_time(), step(*arguments, **keywords)
             result = list(result) if inspect.isgenerator(result) else result

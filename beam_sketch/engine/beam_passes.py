@@ -23,7 +23,7 @@ from beam_sketch.core.cores import THIS_PROCESS, thread_count
 from beam_sketch.core.errors import DataError
 from beam_sketch.engine.fold import FoldFn
 from beam_sketch.engine.launch import after_job
-from beam_sketch.engine.runners import has_one_worker, runner_of
+from beam_sketch.engine.runners import has_checkpoints, has_one_worker, runner_of
 from beam_sketch.files.scratch import Handle
 from beam_sketch.files.scratch_folder import FileHandle, ScratchFolder
 from beam_sketch.inputs.reading import Reading, reading_of
@@ -91,6 +91,9 @@ class _Superseded:
         scratch.delete([self.handle])
 
 
+_Work = Progress | _Task | _Superseded
+
+
 def pipeline_scratch(pipeline: beam.Pipeline) -> ScratchFolder:
     """A folder under `--temp_location`, which goes at the latest with a local pipeline."""
     scratch = ScratchFolder.under(pipeline.options.view_as(GoogleCloudOptions).temp_location)
@@ -101,11 +104,17 @@ def pipeline_scratch(pipeline: beam.Pipeline) -> ScratchFolder:
 
 @dataclass(frozen=True)
 class _Job:
-    """`is_fragile`: the runner tries nothing twice, so a failure may take the scratch with it."""
+    """What every step knows.
+
+    Attributes:
+        is_fragile: the runner tries nothing twice, so a failure may take the scratch with it.
+        may_rewind: a stream's checkpoint may take it back to any round, so none is superseded.
+    """
 
     program: Handle
     scratch: ScratchFolder
     is_fragile: bool
+    may_rewind: bool
     launcher: str
 
     @contextlib.contextmanager
@@ -156,17 +165,16 @@ def _rekeyed(keyed: tuple[int, Any], keys: int) -> tuple[int, Any]:
     return item.number % keys if isinstance(item, _Total) else 0, item
 
 
-def _make_pass(keyed: Grouped, job: _Job) -> Keyed:
+def _make_pass(item: _Work, job: _Job) -> Keyed:
     with job.guarded():
-        for item in keyed[1]:
-            if isinstance(item, _Task):
-                step = replace(item.step.get(), sources=item.sources.get())
-                total = step.total(thread_count(job.launcher), is_one_task=True)
-                yield item.sum, _Total(job.scratch.put([total])[0], item.number, len(step.sources))
-            elif isinstance(item, _Superseded):
-                item.delete(job.scratch)
-            else:
-                yield 0, item
+        if isinstance(item, _Task):
+            step = replace(item.step.get(), sources=item.sources.get())
+            total = step.total(thread_count(job.launcher), is_one_task=True)
+            yield item.sum, _Total(job.scratch.put([total])[0], item.number, len(step.sources))
+        elif isinstance(item, _Superseded):
+            item.delete(job.scratch)
+        else:
+            yield 0, item
 
 
 def _totals_in(items: list[Any]) -> list[_Total]:
@@ -185,12 +193,12 @@ def _add(keyed: Grouped, job: _Job) -> Keyed:
     yield from ((0, total) for total in totals)
 
 
-def _advance(keyed: Grouped, job: _Job, stops: Stops | None) -> Keyed:
+def _advance(keyed: Grouped, job: _Job, stops: Stops | None) -> Iterator[_Work]:
     """Takes the totals of a pass. Without `stops` it is the last round, which may stay open."""
     items = list(keyed[1])
     progress = next((item for item in items if isinstance(item, Progress)), None)
     if progress and progress.is_finished:
-        yield 0, progress
+        yield progress
         return
     with job.guarded():
         totals = _totals_in(items)
@@ -203,15 +211,15 @@ def _advance(keyed: Grouped, job: _Job, stops: Stops | None) -> Keyed:
             raise DataError("the runner lost or repeated a part of the matrix. Run again.")
         outcome = _outcome(job, checkpoint, total, stops)
         if isinstance(outcome, Finished):
-            yield 0, Progress(job.scratch.put([outcome.result])[0], is_finished=True)
+            yield Progress(job.scratch.put([outcome.result])[0], is_finished=True)
         elif stops is None:
-            yield 0, Progress(job.scratch.put([checkpoint])[0])
+            yield Progress(job.scratch.put([checkpoint])[0])
         else:
             yield from _tasks(job.scratch, checkpoint, outcome)
             # What the job began with stays: a runner that has lost a worker goes back to it.
-            if progress and totals:
-                yield 0, _Superseded(progress.handle)
-                yield from enumerate(_Superseded(one.handle, one.parts) for one in totals)
+            if progress and totals and not job.may_rewind:
+                yield _Superseded(progress.handle)
+                yield from (_Superseded(one.handle, one.parts) for one in totals)
 
 
 def _begin(_: bytes, job: _Job, resumed: Progress | None) -> tuple[int, Progress | int]:
@@ -239,18 +247,18 @@ def _outcome(job: _Job, checkpoint: Checkpoint, total: Any, stops: Stops | None)
     return outcome
 
 
-def _tasks(scratch: ScratchFolder, checkpoint: Checkpoint, step: Pass) -> Keyed:
+def _tasks(scratch: ScratchFolder, checkpoint: Checkpoint, step: Pass) -> Iterator[_Work]:
     sources, (per_task, per_sum) = step.sources, tree_of(len(step.sources))
     shares = (sources[first : first + per_task] for first in range(0, len(sources), per_task))
     state, common, *handles = scratch.put([checkpoint, replace(step, sources=()), *shares])
-    yield 0, Progress(state, sources=len(sources))
+    yield Progress(state, sources=len(sources))
     for number, handle in enumerate(handles):
-        yield number, _Task(common, handle, number, number // per_sum)
+        yield _Task(common, handle, number, number // per_sum)
 
 
-def _after_shuffle(keyed: beam.PCollection, label: str, step: Callable, *arguments: Any) -> Any:
-    each = beam.FlatMap(step, *arguments).with_output_types(_KEYED)
-    return keyed | f"Before{label}" >> beam.GroupByKey() | label >> each
+def _added(totals: beam.PCollection, label: str, job: _Job) -> beam.PCollection:
+    add = beam.FlatMap(_add, job).with_output_types(_KEYED)
+    return totals | f"Before{label}" >> beam.GroupByKey() | label >> add
 
 
 class RunProgram(beam.PTransform):
@@ -278,7 +286,9 @@ class RunProgram(beam.PTransform):
     def expand(self, sources: Any) -> beam.PCollection:
         pipeline = sources if isinstance(sources, beam.Pipeline) else sources.pipeline
         is_fragile = self._must_finish and not runner_of(pipeline).retries_bundles
-        job = _Job(self._program, self._scratch, is_fragile, THIS_PROCESS)
+        job = _Job(
+            self._program, self._scratch, is_fragile, has_checkpoints(pipeline), THIS_PROCESS
+        )
         stops: list[Stops | None] = [Stops.ALL] * self._rounds + [None]
         if has_one_worker(pipeline):  # its threads make the passes sooner than rounds would
             stops = [Stops.NONE]
@@ -291,11 +301,14 @@ class RunProgram(beam.PTransform):
             totals = sources | "Read" >> beam.ParDo(_FirstPassFn(job)).with_output_types(_KEYED)
             for keys in _FIRST_SUMS if len(stops) > 1 else ():
                 totals |= f"Key{keys}" >> beam.Map(_rekeyed, keys).with_output_types(_KEYED)
-                totals = _after_shuffle(totals, f"AddUnder{keys}", _add, job)
+                totals = _added(totals, f"AddUnder{keys}", job)
             items = (items, totals) | "Join" >> beam.Flatten()
         for number, stop in enumerate(stops, 1):
-            items = _after_shuffle(items, f"Advance{number}", _advance, job, stop)
+            advance = beam.FlatMap(_advance, job, stop).with_output_types(Any)
+            work = items | f"Gather{number}" >> beam.GroupByKey() | f"Advance{number}" >> advance
             if number < len(stops):
-                items = _after_shuffle(items, f"Pass{number}", _make_pass, job)
-                items = _after_shuffle(items, f"Add{number}", _add, job)
-        return items | "Progress" >> beam.Values().with_output_types(Progress)
+                # Flink deals a reshuffle out in turn. By key, one worker would get more.
+                work |= f"Spread{number}" >> beam.Reshuffle()
+                make = beam.FlatMap(_make_pass, job).with_output_types(_KEYED)
+                items = _added(work | f"Pass{number}" >> make, f"Add{number}", job)
+        return work

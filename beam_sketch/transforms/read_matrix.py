@@ -17,6 +17,7 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.engine.bad_records import BAD, HandlesBadRecords, as_bad_records
 from beam_sketch.engine.intake import checked_split
 from beam_sketch.engine.monitor import count, report_progress
+from beam_sketch.engine.runners import has_one_worker
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.inputs import split_planning
 from beam_sketch.inputs.file_sets.listing import Listing
@@ -183,7 +184,7 @@ class ReadMatrix(HandlesBadRecords):
     def _splits(self, begin: Any, options: ReadOptions) -> beam.PCollection:
         patterns = list(map(absolute, self._patterns))
         options = dataclasses.replace(options, exclude=tuple(map(absolute, options.exclude)))
-        return (
+        splits = (
             begin
             | beam.Impulse()
             | "FindFiles" >> beam.FlatMap(_find_files, patterns, options)
@@ -193,9 +194,13 @@ class ReadMatrix(HandlesBadRecords):
             | "Survey" >> beam.ParDo(_SurveySplitsFn())
             | "Gather" >> beam.GroupByKey()
             | "Settle" >> beam.FlatMapTuple(_settle)
-            | "SpreadSplits" >> beam.GroupByKey()
-            | "Splits" >> beam.FlatMapTuple(_unkeyed).with_output_types(Source)
         )
+        if has_one_worker(splits.pipeline):
+            splits |= "SpreadSplits" >> beam.GroupByKey()
+            return splits | "Splits" >> beam.FlatMapTuple(_unkeyed).with_output_types(Source)
+        # Flink deals a reshuffle out in turn. By key, one worker would get more.
+        splits |= "SpreadSplits" >> beam.Reshuffle()
+        return splits | "Splits" >> beam.Values().with_output_types(Source)
 
     def display_data(self) -> dict[str, Any]:
         options = dataclasses.asdict(self._options)

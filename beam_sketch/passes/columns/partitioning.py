@@ -24,7 +24,7 @@ from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.summary import Summary, summarise
 from beam_sketch.files.filesystem import is_remote
-from beam_sketch.files.scratch import Handle, MemoryScratch, Scratch
+from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.passes.columns.label_dictionary import LabelCollector, LabelDictionary
 from beam_sketch.passes.columns.runs import BUCKET_BITS, BUCKETS, Run, as_block, hash_prefixes
 from beam_sketch.passes.folds import Engine
@@ -89,9 +89,6 @@ class Partitioned:
     @property
     def runs(self) -> list[Run]:
         return [run for one in self.ranges.values() for run in one.runs]
-
-    def partitions(self) -> list[Partition]:
-        return partitions_of(Engine(MemoryScratch()), self)
 
     def sources(self) -> list[Source]:
         """The records in no order, with keys for ids."""
