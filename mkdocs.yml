@@ -17,6 +17,7 @@ nav:
       - library.md
       - streaming.md
       - runners.md
+      - scale.md
   - Inputs and outputs:
       - inputs.md
       - formats.md
