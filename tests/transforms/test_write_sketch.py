@@ -10,7 +10,6 @@ from apache_beam.transforms import window
 
 import beam_sketch as bs
 from beam_sketch.engine import windows
-from beam_sketch.engine.steps import pane_names
 from beam_sketch.inputs.file_sets.patterns import match_patterns
 from beam_sketch.store.sketch_folder import commit_parts, stage_pane
 from beam_sketch.transforms import write_sketch
@@ -100,7 +99,7 @@ def staged_pane(folder, seed):
     part = faults.two_parts(seed)[0]
     described = windows.describe_window(window.IntervalWindow(0, 10))
     part = replace(part, parts=1, info={**part.info, "window": described})
-    return pane_names.in_run(stage_pane(str(folder), part), 1)
+    return write_sketch.in_run(stage_pane(str(folder), part), 1)
 
 
 def test_a_restored_job_commits_its_last_pane_again_and_never_replaces_one(tmp_path):
