@@ -131,7 +131,7 @@ def listed_rows(rows: pa.Table, listed: Sequence[str]) -> tuple[NDArray[np.bool_
         if is_found.any():
             return is_listed, (
                 f"{(~is_found).sum():,} of the {len(listed):,} rows in --keep-rows, such as "
-                f"{listed[is_found.argmin()]!r}, are not in the input, or are empty there.",
+                f"{listed[int(is_found.argmin())]!r}, are not in the input, or are empty there.",
             )
     theirs = rows["name" if "name" in rows.column_names else "row"].combine_chunks()
     raise DataError(
@@ -166,7 +166,8 @@ def _match(model: ModelRows, keys: NDArray, lines: NDArray, **facts: object) -> 
 
 
 def _by_position(model: ModelRows, declared: int | None) -> Match:
-    ids, doubts, absent = to_numpy(model.ids), (), None
+    ids, absent = to_numpy(model.ids), None
+    doubts: tuple[str, ...] = ()
     if declared is not None and model.extent is not None:
         absent = int((ids[: model.fitted] >= declared).sum())
         if declared < model.extent or (declared > model.extent and model.is_declared):

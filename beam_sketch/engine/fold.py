@@ -7,6 +7,8 @@ from collections.abc import Callable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core.blocks import Source
@@ -36,15 +38,15 @@ class FoldFn(beam.DoFn):
         raise NotImplementedError
 
     def start_bundle(self) -> None:
-        self._windows: dict[Any, Folds[Adder] | None] = {}
-        self._timestamps: dict[Any, Any] = {}
+        self._windows: dict[BoundedWindow, Folds[Adder] | None] = {}
+        self._timestamps: dict[BoundedWindow, Timestamp] = {}
         self._tasks: Tasks[int] = Tasks(thread_count(self._launcher))
 
     def fold(
         self,
         source: Source,
-        window: Any,
-        timestamp: Any,
+        window: BoundedWindow,
+        timestamp: Timestamp,
         prepare: Callable[[], Callable[[], Adder] | None],
     ) -> Iterator[Any]:
         """`prepare` runs once for a window. It gives a maker of folds, or None to pass."""

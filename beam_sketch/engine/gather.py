@@ -10,6 +10,7 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.window import BoundedWindow
 from apache_beam.typehints import KV
 
 from beam_sketch.engine import windows
@@ -38,9 +39,9 @@ class _GroupInStateFn(beam.DoFn):
     def process(
         self,
         keyed: tuple[Any, Fragment],
-        window: Any = beam.DoFn.WindowParam,
-        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
-        end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
+        window: BoundedWindow = beam.DoFn.WindowParam,
+        held: userstate.BagRuntimeState = beam.DoFn.StateParam(HELD),  # noqa: B008
+        end: userstate.BaseTimer = beam.DoFn.TimerParam(END),  # noqa: B008
     ) -> Iterable[Any]:
         held.add(keyed[1])
         if keyed[1].is_last:
@@ -51,7 +52,7 @@ class _GroupInStateFn(beam.DoFn):
     def fire(
         self,
         key: Any = beam.DoFn.KeyParam,
-        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
+        held: userstate.BagRuntimeState = beam.DoFn.StateParam(HELD),  # noqa: B008
     ) -> Iterator[tuple[Any, list[Any]]]:
         values, waiting = assembled(held.read())
         held.clear()

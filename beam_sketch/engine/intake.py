@@ -13,8 +13,9 @@ import apache_beam as beam
 import pyarrow as pa
 from apache_beam.transforms import userstate
 from apache_beam.transforms.error_handling import ErrorHandler
-from apache_beam.transforms.window import GlobalWindows
+from apache_beam.transforms.window import BoundedWindow, GlobalWindows
 from apache_beam.typehints.typehints import TupleConstraint
+from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source
@@ -59,7 +60,11 @@ def _check_all(keyed: tuple[int, Iterable[str]]) -> None:
 class _CheckEachFn(beam.DoFn):
     SEEN = userstate.BagStateSpec("seen", beam.coders.StrUtf8Coder())
 
-    def process(self, tally: _Tally, seen: Any = beam.DoFn.StateParam(SEEN)) -> Iterable[None]:  # noqa: B008
+    def process(
+        self,
+        tally: _Tally,
+        seen: userstate.BagRuntimeState = beam.DoFn.StateParam(SEEN),  # noqa: B008
+    ) -> Iterable[None]:
         before = _added(seen.read())
         if _added([tally[1]]).keys() - before.keys():
             require_agreement(before + _added([tally[1]]), is_whole=False)
@@ -139,14 +144,14 @@ class _BatchByWindowFn(beam.DoFn):
         self._rules, self._tallies, self._size = rules, tallies, size
 
     def start_bundle(self) -> None:
-        self._batchers: dict[Any, Batcher] = {}
-        self._timestamps: dict[Any, Any] = {}
+        self._batchers: dict[BoundedWindow, Batcher] = {}
+        self._timestamps: dict[BoundedWindow, Timestamp] = {}
 
     def process(
         self,
         element: Any,
-        window: Any = beam.DoFn.WindowParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
+        window: BoundedWindow = beam.DoFn.WindowParam,
+        timestamp: Timestamp = beam.DoFn.TimestampParam,
     ) -> Iterable[Any] | None:
         if (batcher := self._batchers.get(window)) is None:
             batcher = self._batchers[window] = Batcher(self._rules, self._size)
@@ -172,8 +177,8 @@ class _WholeBatchesFn(_BatchByWindowFn):
     def process_batch(
         self,
         batch: Any,
-        window: Any = beam.DoFn.WindowParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
+        window: BoundedWindow = beam.DoFn.WindowParam,
+        timestamp: Timestamp = beam.DoFn.TimestampParam,
     ) -> Iterable[Any] | None:
         rows = NamedTable(batch, "a batch of rows", are_rows=True)
         return self.process(rows, window, timestamp)

@@ -11,6 +11,7 @@ import apache_beam as beam
 from apache_beam.options.pipeline_options import StandardOptions
 from apache_beam.transforms import trigger, window
 from apache_beam.transforms.core import Windowing
+from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketch.core.errors import OptionError
@@ -71,7 +72,7 @@ def _if_in_last_window(
     element: Any,
     period: int,
     timestamp: Timestamp = beam.DoFn.TimestampParam,
-    its_window: Any = beam.DoFn.WindowParam,
+    its_window: BoundedWindow = beam.DoFn.WindowParam,
 ) -> Iterator[Any]:
     if not period or timestamp.micros < its_window.start.micros + period:
         yield element
@@ -93,7 +94,7 @@ def refuse_endless_window(pcoll: beam.PCollection, transform: str) -> None:
         )
 
 
-def window_key(bounded_window: Any) -> object:
+def window_key(bounded_window: BoundedWindow) -> object:
     """The window in plain values, to salt its draws with."""
     if isinstance(bounded_window, window.GlobalWindow):
         return None
@@ -112,7 +113,7 @@ def _instant(milliseconds: int) -> str:
 
 
 def describe_window(
-    bounded_window: Any, pane: int = 0, accumulating: bool = False
+    bounded_window: BoundedWindow, pane: int = 0, accumulating: bool = False
 ) -> dict[str, Any]:
     """The manifest's `window`. `name` sorts by time and pane, and is valid on any file system."""
     key = window_key(bounded_window)

@@ -1,4 +1,4 @@
-"""From merged reservoirs to the parts of a sketch: tally each shard, rule once, keep."""
+"""From merged reservoirs to the parts of a sketch: tally each shard, find the cutoff, keep."""
 
 from __future__ import annotations
 
@@ -59,7 +59,7 @@ def tally(reservoir: Reservoir) -> Tally:
     )
 
 
-def rule(terms: Terms, tallies: Iterable[Tally], window: object = None) -> SampleCutoff:
+def find_cutoff(terms: Terms, tallies: Iterable[Tally], window: object = None) -> SampleCutoff:
     tallies = sorted(tallies, key=lambda tally: tally.shard)
     seen = tallies[0] if tallies else Tally(terms, 0, Summary(), Fraction(0), 0, None)
     _check_conservation(terms, tallies, seen)
@@ -174,5 +174,5 @@ def _identical_records(candidates: Candidates, starts: np.ndarray, kept: KeptCel
 def finish(reservoir: Reservoir, window: object = None) -> list[SketchPart]:
     """All parts of the sketch, from a reservoir that has seen every entry."""
     shards = list(reservoir.shards())
-    cutoff = rule(reservoir.terms, map(tally, shards), window)
+    cutoff = find_cutoff(reservoir.terms, map(tally, shards), window)
     return [keep(shard, cutoff) for shard in shards]

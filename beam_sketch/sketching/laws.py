@@ -25,6 +25,9 @@ from beam_sketch.sketching.candidates import Candidates
 from beam_sketch.sketching.draws import distinct_below, poisson_counts
 from beam_sketch.sketching.plan import Terms
 
+# Complex for the largest entries, where the imaginary part breaks ties.
+Rank = float | np.complex128
+
 # Totals are rounded to 24 bits, so a floor from a partial total keeps this much in hand.
 _ROUNDING_MARGIN = 1e-5
 
@@ -73,14 +76,14 @@ class WithReplacement:
         log_total = math.log(total.numerator) - math.log(total.denominator)
         return log_total - math.log(self.tau) - _ROUNDING_MARGIN
 
-    def floor_from_ranks(self, ranks: Sequence[NDArray], shards: int) -> Any:
+    def floor_from_ranks(self, ranks: Sequence[NDArray], shards: int) -> Rank:
         return -math.inf
 
     def _counts(self, candidates: Candidates, log_total: float) -> NDArray[np.int64]:
         mean = exp(candidates.log_weight + (math.log(self.tau) - log_total))
         return poisson_counts(mean, candidates.u)
 
-    def tally(self, candidates: Candidates, total: Fraction, floor: Any) -> int:
+    def tally(self, candidates: Candidates, total: Fraction, floor: Rank) -> int:
         return int(self._counts(candidates, rounded_log(total)).sum()) if total else 0
 
     def cut(self, tallies: Sequence[int], eligible: int, salt: int) -> list[NDArray[np.int64]]:
@@ -115,9 +118,9 @@ class _Boundary:
     """A shard's ranks near the cut: `above` more rank higher, the least of them `ceiling`."""
 
     above: int
-    ceiling: Any
+    ceiling: Rank
     ranks: NDArray
-    floor: Any
+    floor: Rank
 
 
 class WithoutReplacement:
@@ -137,7 +140,7 @@ class WithoutReplacement:
     def floor_from_total(self, total: Fraction) -> float:
         return -math.inf
 
-    def floor_from_ranks(self, ranks: Sequence[NDArray], shards: int) -> Any:
+    def floor_from_ranks(self, ranks: Sequence[NDArray], shards: int) -> Rank:
         """The least rank that can still matter, for the whole sample or for one of `shards`."""
         spare = sum(map(len, ranks)) - (self.capacity if shards == 1 else self.largest_share)
         if spare <= 0:
@@ -146,7 +149,7 @@ class WithoutReplacement:
         joined.partition(spare)
         return joined[spare]
 
-    def tally(self, candidates: Candidates, total: Fraction, floor: Any) -> _Boundary:
+    def tally(self, candidates: Candidates, total: Fraction, floor: Rank) -> _Boundary:
         ranks = self.rank(candidates)
         above = min(self._least_share, len(ranks))
         if not above:
@@ -155,7 +158,7 @@ class WithoutReplacement:
         ranks = np.partition(ranks, below)
         return _Boundary(above, ranks[below], ranks[:below].copy(), floor)
 
-    def cut(self, tallies: Sequence[_Boundary], eligible: int, salt: int) -> Any:
+    def cut(self, tallies: Sequence[_Boundary], eligible: int, salt: int) -> Rank:
         """The threshold: the rank next below the s highest."""
         if eligible <= self.samples:
             return -math.inf
@@ -172,7 +175,7 @@ class WithoutReplacement:
             raise _came_up_short()
         return threshold
 
-    def _probability(self, candidates: Candidates, threshold: Any) -> NDArray[np.float64]:
+    def _probability(self, candidates: Candidates, threshold: Rank) -> NDArray[np.float64]:
         return exp(np.minimum(candidates.log_weight - threshold, 0))
 
     def keep(
@@ -199,7 +202,7 @@ class Largest(WithoutReplacement):
         # NumPy orders complex numbers by their real part, then their imaginary part.
         return np.abs(candidates.records.value) - 1j * candidates.u
 
-    def _probability(self, candidates: Candidates, threshold: Any) -> NDArray[np.float64]:
+    def _probability(self, candidates: Candidates, threshold: Rank) -> NDArray[np.float64]:
         return np.ones(len(candidates))
 
 

@@ -6,7 +6,6 @@ import copy
 import math
 from collections.abc import Iterator, Sequence
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 
@@ -14,14 +13,14 @@ from beam_sketch.core.cells import cell_shards
 from beam_sketch.core.index import group_indices
 from beam_sketch.core.summary import Summary
 from beam_sketch.sketching.candidates import Candidates, join_candidates, join_short_pieces
-from beam_sketch.sketching.laws import law_of
+from beam_sketch.sketching.laws import Rank, law_of
 from beam_sketch.sketching.plan import Terms
 
 # Pruning goes by pieces of about this many records, so that it never copies all at once.
 _PIECE_RECORDS = 1 << 15
 
 
-def higher(first: Any, second: Any) -> Any:
+def higher(first: Rank, second: Rank) -> Rank:
     """The higher of two ranks, which may be complex."""
     return second if np.greater(second, first) else first
 
@@ -35,7 +34,7 @@ class Reservoir:
         eligible: how many records had a positive weight.
     """
 
-    def __init__(self, terms: Terms, floor: Any = -math.inf) -> None:
+    def __init__(self, terms: Terms, floor: Rank = -math.inf) -> None:
         self.terms = terms
         self.law = law_of(terms)
         self.floor = floor
@@ -99,7 +98,7 @@ class Reservoir:
         twin._held = list(self._held)
         return twin
 
-    def above(self, floor: Any) -> Reservoir:
+    def above(self, floor: Rank) -> Reservoir:
         """Without the records below a rank that the sample is known to lie above."""
         pruned = self.copy()
         pruned.floor, pruned._pruned = higher(self.floor, floor), False

@@ -260,6 +260,8 @@ class MergeSketches(Composite):
 
     def display_data(self) -> dict[str, Any]:
         shown = self._options.display_data()
-        names = ["seed", "error", "compact", *["samples"] * (self._options.budget != MAX_SAMPLES)]
+        names = ["seed", "error", "compact"]
+        if self._options.budget != MAX_SAMPLES:
+            names.append("samples")
         names += ["method"] if self._options.rule.is_fitted else []
         return {"paths": len(self._paths), **{name: shown[name] for name in names if name in shown}}

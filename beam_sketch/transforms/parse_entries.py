@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import apache_beam as beam
 import numpy as np
+from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.timestamp import Timestamp
 from apache_beam.utils.windowed_value import WindowedValue
 
@@ -54,7 +55,7 @@ class _Message(NamedTuple):
     element: Any
     data: bytes
     timestamp: Timestamp
-    window: Any
+    window: BoundedWindow
 
 
 class _ParseFn(beam.DoFn):
@@ -71,7 +72,7 @@ class _ParseFn(beam.DoFn):
         self,
         element: Any,
         timestamp: Timestamp = beam.DoFn.TimestampParam,
-        window: Any = beam.DoFn.WindowParam,
+        window: BoundedWindow = beam.DoFn.WindowParam,
     ) -> Iterator[Any] | None:
         data = _payload(element)
         self._messages.append(_Message(element, data, timestamp, window))

@@ -9,6 +9,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.windowed_value import PaneInfo
 
 from beam_sketch.core.blocks import MAX_ID, Source
 from beam_sketch.core.errors import DataError, OptionError
@@ -97,8 +99,8 @@ def _sketch_key(
     norms: Norms | str | None,
     accumulating: bool | None,
     is_settled: bool,
-    window: Any = beam.DoFn.WindowParam,
-    pane: Any = beam.DoFn.PaneInfoParam,
+    window: BoundedWindow = beam.DoFn.WindowParam,
+    pane: PaneInfo = beam.DoFn.PaneInfoParam,
 ) -> Iterator[tuple[Any, SketchPart]]:
     """`accumulating` is None where there are no windows."""
     key, values = keyed

@@ -8,6 +8,7 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import trigger, window
+from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketch.core.errors import OptionError
@@ -67,7 +68,7 @@ class WriteDeadLetters(_WriteJson):
         )
 
 
-def _vector_line(row: Any, its_window: Any = beam.DoFn.WindowParam) -> str:
+def _vector_line(row: Any, its_window: BoundedWindow = beam.DoFn.WindowParam) -> str:
     fields = {"col": row.col, "vector": list(row.vector)}
     if isinstance(its_window, window.IntervalWindow) and windows.is_real_time(its_window.start):
         fields["window"] = its_window.start.to_rfc3339()

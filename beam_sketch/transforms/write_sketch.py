@@ -14,6 +14,9 @@ from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms import trigger, userstate, window
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import PaneInfo
 
 from beam_sketch.core.errors import DataError, OptionError, OutputExistsError
 from beam_sketch.core.sketch_part import SketchPart
@@ -75,7 +78,7 @@ class _KeepRunFn(beam.DoFn):
     def process(
         self,
         keyed: tuple[str, Any],
-        run: Any = beam.DoFn.StateParam(RUN),  # noqa: B008
+        run: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(RUN),  # noqa: B008
     ) -> Iterator[StagedPart]:
         number = run.read() or _last_stored(keyed[1])[0] + 1
         run.write(number)
@@ -138,8 +141,8 @@ def _place(
     element: Any,
     path: str,
     accumulating: bool | None,
-    window: Any = beam.DoFn.WindowParam,
-    pane: Any = beam.DoFn.PaneInfoParam,
+    window: BoundedWindow = beam.DoFn.WindowParam,
+    pane: PaneInfo = beam.DoFn.PaneInfoParam,
 ) -> Placed:
     """The folder of its key, and the part with its key and window. `accumulating` is None where
     there are no windows.
@@ -197,7 +200,7 @@ def _commit_pane(staged: StagedPart, overwrite: bool) -> Iterator[str]:
         ) from error
 
 
-def _timed(folder: str, window_end: Any = beam.DoFn.TimestampParam) -> str:
+def _timed(folder: str, window_end: Timestamp = beam.DoFn.TimestampParam) -> str:
     if windows.is_real_time(window_end):
         observe("commit_delay_ms", 1000 * max(time.time() - float(window_end), 0))
     return folder

@@ -13,7 +13,7 @@ from pipelines import embedding
 from tests.runners.servers import wait_for
 from tests.support import as_triples, entries_of, write_shards
 
-# More than one pile, or one worker would make every pass alone.
+# More than one partition, or one worker would make every pass alone.
 A = planted_counts(100, 200_000)[0].tocoo().astype(float)
 
 

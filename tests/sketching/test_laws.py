@@ -21,7 +21,7 @@ from tests.support import random_matrix
 
 TINY = np.array([[3.0, 0.0, -1.0], [0.5, 2.0, 0.0]])
 SIX = np.array([[3.0, 1.5, -1.0], [0.5, 2.0, 0.7]])
-RULES = ["bernstein", "row-l1", "l1", "l2", "l2-trim", "balanced"]
+WEIGHTED = ["bernstein", "row-l1", "l1", "l2", "l2-trim", "balanced"]
 
 
 def draw(dense, samples, seed, column="value", norms=None, **options):
@@ -74,12 +74,12 @@ def skewed_weights(monkeypatch):
     monkeypatch.setattr("beam_sketch.sketching.finish._check_conservation", lambda *_: None)
 
 
-@pytest.mark.parametrize("method", RULES)
+@pytest.mark.parametrize("method", WEIGHTED)
 def test_counts_on_a_tiny_matrix_are_jointly_multinomial(method):
     assert joint_fit(method) > ACCEPTED
 
 
-@pytest.mark.parametrize("method", RULES)
+@pytest.mark.parametrize("method", WEIGHTED)
 def test_counts_on_a_large_matrix_fit(method):
     assert large_fit(method) > ACCEPTED
 
@@ -99,8 +99,8 @@ def test_fresh_draws_fit(fixed_entropy):
 @pytest.mark.parametrize("limit", [0.4, 2.5])
 def test_chances_that_are_tiny_are_exact(salt, limit, fixed_entropy):
     size, chance, draws = 1 << 20, limit / 2**16, Draws(salt)
-    hashes = (mix(np.arange(lot * size, (lot + 1) * size)) for lot in range(40))
-    u = np.concatenate([draws.below(np.full(size, chance), lot)[1] for lot in hashes])
+    hashes = (mix(np.arange(run * size, (run + 1) * size)) for run in range(40))
+    u = np.concatenate([draws.below(np.full(size, chance), some)[1] for some in hashes])
     u = u[u <= chance]
     assert stats.binomtest(len(u), 40 * size, chance).pvalue > ACCEPTED
     assert stats.kstest(u / chance, "uniform").pvalue > ACCEPTED
@@ -111,13 +111,13 @@ def test_counts_are_jointly_multinomial_across_shards(monkeypatch):
     assert joint_fit("bernstein") > ACCEPTED
 
 
-@pytest.mark.parametrize("method", RULES)
+@pytest.mark.parametrize("method", WEIGHTED)
 def test_subsets_without_replacement_follow_priority_sampling(method):
     assert subsets_fit(method) > ACCEPTED
 
 
 @pytest.mark.parametrize("replace", [True, False])
-@pytest.mark.parametrize("method", [rule for rule in RULES if rule != "l2-trim"])
+@pytest.mark.parametrize("method", [name for name in WEIGHTED if name != "l2-trim"])
 def test_the_mean_sketch_is_the_matrix(method, replace):
     assert unbiased_fit(method=method, replace=replace) > ACCEPTED
 

@@ -13,7 +13,7 @@ from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.sketching import plan
 from beam_sketch.sketching.algorithm import sketch_sources
-from beam_sketch.sketching.finish import finish, keep, rule, tally
+from beam_sketch.sketching.finish import find_cutoff, finish, keep, tally
 from beam_sketch.sketching.floor import floor_from_standings, merged_standings, standing_of
 from beam_sketch.sketching.methods import METHODS
 from beam_sketch.sketching.options import SketchOptions
@@ -68,7 +68,7 @@ def sketch_in_bundles(block, options, bundles, rng):
     the_plan = plan_for(blocks, options)
     by_bundle = [list(reservoir_of(piece, the_plan).shards()) for piece in blocks]
     shards = [merge_at_random(pieces, rng) for pieces in zip(*by_bundle, strict=True)]
-    cutoff = rule(the_plan.terms, map(tally, shards))
+    cutoff = find_cutoff(the_plan.terms, map(tally, shards))
     return [keep(shard, cutoff) for shard in shards]
 
 
@@ -158,6 +158,6 @@ def test_a_lost_shard_or_a_lost_pass_fails(monkeypatch):
     the_plan = plan_for([block], SketchOptions.checked(3, seed=0))
     tallies = [tally(shard) for shard in reservoir_of(block, the_plan).shards()]
     with pytest.raises(DataError, match="lost or repeated"):
-        rule(the_plan.terms, tallies[1:])
+        find_cutoff(the_plan.terms, tallies[1:])
     with pytest.raises(DataError, match="3 entries in the first and 0 in the second"):
-        rule(the_plan.terms, [])
+        find_cutoff(the_plan.terms, [])

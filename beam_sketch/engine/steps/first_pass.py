@@ -7,6 +7,8 @@ from dataclasses import replace
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.errors import OptionError
@@ -36,8 +38,8 @@ class _SurveyFn(FoldFn):
     def process(
         self,
         source: Source,
-        window: Any = beam.DoFn.WindowParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
+        window: BoundedWindow = beam.DoFn.WindowParam,
+        timestamp: Timestamp = beam.DoFn.TimestampParam,
     ) -> Iterator[tuple[int, Survey]]:
         yield from self.fold(source, window, timestamp, lambda: lambda: Surveyor(self._needs))
 

@@ -9,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.transforms.window import BoundedWindow
 
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
@@ -20,8 +21,8 @@ from beam_sketch.sketching.finish import (
     IDENTICAL_RECORDS_ADVICE,
     SampleCutoff,
     Tally,
+    find_cutoff,
     keep,
-    rule,
     tally,
 )
 from beam_sketch.sketching.plan import SHARD_SAMPLES, PlanPiece, Terms
@@ -104,22 +105,24 @@ def _terms_in(piece: PlanPiece) -> Iterator[Terms]:
 
 
 def _rule(
-    _: int, reports: Iterable[Tally | Terms], window: Any = beam.DoFn.WindowParam
+    _: int, reports: Iterable[Tally | Terms], window: BoundedWindow = beam.DoFn.WindowParam
 ) -> SampleCutoff:
     reports = list(reports)
     tallies = [report for report in reports if isinstance(report, Tally)]
     known = [report.terms if isinstance(report, Tally) else report for report in tallies or reports]
     terms = max(known, key=lambda terms: terms.first_pass.bundles if terms.first_pass else 0)
-    return rule(terms, tallies, windows.window_key(window))
+    return find_cutoff(terms, tallies, windows.window_key(window))
 
 
-def _stand_in(cutoff: SampleCutoff, window: Any = beam.DoFn.WindowParam) -> Iterator[SketchPart]:
+def _stand_in(
+    cutoff: SampleCutoff, window: BoundedWindow = beam.DoFn.WindowParam
+) -> Iterator[SketchPart]:
     if not cutoff.tallied:
         yield from _keep(Reservoir(replace(cutoff.terms, shards=1)), [cutoff], window)
 
 
 def _keep(
-    shard: Reservoir, cutoffs: Iterable[SampleCutoff], window: Any = beam.DoFn.WindowParam
+    shard: Reservoir, cutoffs: Iterable[SampleCutoff], window: BoundedWindow = beam.DoFn.WindowParam
 ) -> Iterator[SketchPart]:
     (cutoff,) = cutoffs
     described = None if windows.window_key(window) is None else windows.describe_window(window)
@@ -153,7 +156,7 @@ class FinishSketch(beam.PTransform):
             if_empty = beam.Map(lambda _, terms: terms, self._empty).with_output_types(Any)
             reports.append(reservoirs.pipeline | beam.Impulse() | "IfEmpty" >> if_empty)
         gathered = reports | "Reports" >> beam.Flatten() | Gather(large=True)
-        cutoff = gathered | "Rule" >> beam.MapTuple(_rule)
+        cutoff = gathered | "Cutoff" >> beam.MapTuple(_rule)
 
         # Flattened last: Prism would run a step after the Flatten before its side input is there.
         kept = shards | "Keep" >> beam.FlatMap(_keep, beam.pvalue.AsIter(cutoff))

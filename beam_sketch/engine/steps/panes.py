@@ -14,6 +14,8 @@ import apache_beam as beam
 import numpy as np
 from apache_beam.transforms import userstate
 from apache_beam.transforms.timeutil import TimeDomain
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.windowed_value import PaneInfo
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.sketch_part import SketchPart
@@ -50,7 +52,7 @@ def _merge(reservoirs: list[Reservoir]) -> Reservoir:
 
 
 def _finish_pane(
-    reservoir: Reservoir | None, window: Any, pane: int, accumulating: bool
+    reservoir: Reservoir | None, window: BoundedWindow, pane: int, accumulating: bool
 ) -> Iterator[SketchPart]:
     if reservoir is not None:
         (part,) = finish(reservoir, windows.window_key(window))
@@ -60,8 +62,8 @@ def _finish_pane(
 def _finish_combined(
     keyed: tuple[int, Any],
     accumulating: bool,
-    window: Any = beam.DoFn.WindowParam,
-    pane: Any = beam.DoFn.PaneInfoParam,
+    window: BoundedWindow = beam.DoFn.WindowParam,
+    pane: PaneInfo = beam.DoFn.PaneInfoParam,
 ) -> Iterator[SketchPart]:
     return _finish_pane(keyed[1], window, max(pane.index, 0), accumulating)
 
@@ -99,10 +101,10 @@ class _MergeInStateFn(beam.DoFn):
     def process(
         self,
         keyed: tuple[Any, Any],
-        window: Any = beam.DoFn.WindowParam,
-        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
-        weight: Any = beam.DoFn.StateParam(WEIGHT),  # noqa: B008
-        end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
+        window: BoundedWindow = beam.DoFn.WindowParam,
+        held: userstate.BagRuntimeState = beam.DoFn.StateParam(HELD),  # noqa: B008
+        weight: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(WEIGHT),  # noqa: B008
+        end: userstate.BaseTimer = beam.DoFn.TimerParam(END),  # noqa: B008
     ) -> Iterable[SketchPart]:
         share = keyed[1]
         pieces, total = [share.fragment], (weight.read() or 0) + share.weight
@@ -122,10 +124,10 @@ class _MergeInStateFn(beam.DoFn):
     @userstate.on_timer(END)
     def fire(
         self,
-        window: Any = beam.DoFn.WindowParam,
-        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
-        weight: Any = beam.DoFn.StateParam(WEIGHT),  # noqa: B008
-        pane: Any = beam.DoFn.StateParam(PANE),  # noqa: B008
+        window: BoundedWindow = beam.DoFn.WindowParam,
+        held: userstate.BagRuntimeState = beam.DoFn.StateParam(HELD),  # noqa: B008
+        weight: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(WEIGHT),  # noqa: B008
+        pane: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(PANE),  # noqa: B008
     ) -> Iterator[SketchPart]:
         # A reservoir that has come only in part belongs to the next pane.
         reservoirs, waiting = assembled(held.read())
@@ -172,8 +174,8 @@ def _sketch_gathered(
     options: SketchOptions,
     accumulating: bool,
     pieces: Any,
-    window: Any = beam.DoFn.WindowParam,
-    pane: Any = beam.DoFn.PaneInfoParam,
+    window: BoundedWindow = beam.DoFn.WindowParam,
+    pane: PaneInfo = beam.DoFn.PaneInfoParam,
 ) -> Iterator[SketchPart]:
     pieces = list(pieces)
     if options.has_row_norms:

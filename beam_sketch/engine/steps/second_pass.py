@@ -8,7 +8,9 @@ from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.transforms.window import BoundedWindow
 from apache_beam.utils.shared import Shared
+from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.engine import windows
@@ -49,8 +51,8 @@ class _SampleFn(FoldFn):
         source: Source,
         pieces: Any = (),
         floors: Iterable[float] = (),
-        window: Any = beam.DoFn.WindowParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
+        window: BoundedWindow = beam.DoFn.WindowParam,
+        timestamp: Timestamp = beam.DoFn.TimestampParam,
     ) -> Iterator[Any]:
         def prepare() -> Callable[[], Sampler] | None:
             plan = self._plan(pieces)

@@ -8,6 +8,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import apache_beam as beam
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.windowed_value import PaneInfo
 
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.name_lists import NamePair
@@ -86,8 +88,8 @@ def _add_pane(
     options: SketchOptions,
     accumulating: bool,
     is_one_part: bool,
-    window: Any = beam.DoFn.WindowParam,
-    pane: Any = beam.DoFn.PaneInfoParam,
+    window: BoundedWindow = beam.DoFn.WindowParam,
+    pane: PaneInfo = beam.DoFn.PaneInfoParam,
 ) -> Iterator[SketchPart]:
     if not (facts := list(map(facts_of, keyed[1]))):  # Flink also gives panes that are empty
         return

@@ -6,6 +6,8 @@ from collections.abc import Iterable, Iterator
 from typing import Any
 
 import apache_beam as beam
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.sketch_part import SketchPart
@@ -26,8 +28,8 @@ class _SurveySymmetryFn(FoldFn):
     def process(
         self,
         source: Source,
-        window: Any = beam.DoFn.WindowParam,
-        timestamp: Any = beam.DoFn.TimestampParam,
+        window: BoundedWindow = beam.DoFn.WindowParam,
+        timestamp: Timestamp = beam.DoFn.TimestampParam,
     ) -> Iterator[SymmetrySurvey]:
         yield from self.fold(source, window, timestamp, lambda: SymmetrySurveyor)
 
@@ -51,7 +53,7 @@ def _mirrored(half: SketchPart, found: Iterable[SymmetrySurvey]) -> SketchPart:
 
 
 def _if_only_diagonal(
-    found: SymmetrySurvey, options: SketchOptions, window: Any = beam.DoFn.WindowParam
+    found: SymmetrySurvey, options: SketchOptions, window: BoundedWindow = beam.DoFn.WindowParam
 ) -> Iterator[SketchPart]:
     """A window in which nothing was sampled has no part to add its diagonal to."""
     if windows.window_key(window) is not None and not any(found.triangles):

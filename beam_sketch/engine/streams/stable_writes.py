@@ -19,7 +19,9 @@ from typing import Any
 import apache_beam as beam
 from apache_beam.transforms import trigger, userstate, window
 from apache_beam.transforms.timeutil import TimeDomain
-from apache_beam.utils.windowed_value import WindowedValue
+from apache_beam.transforms.window import BoundedWindow
+from apache_beam.utils.timestamp import Timestamp
+from apache_beam.utils.windowed_value import PaneInfo, WindowedValue
 
 from beam_sketch.engine.coders import CompactCoder
 from beam_sketch.engine.runners import has_checkpoints, runner_of
@@ -37,9 +39,9 @@ _checkpoints_seen: dict[str, int] = {}
 
 def _keyed(
     element: Any,
-    timestamp: Any = beam.DoFn.TimestampParam,
-    window: Any = beam.DoFn.WindowParam,
-    pane: Any = beam.DoFn.PaneInfoParam,
+    timestamp: Timestamp = beam.DoFn.TimestampParam,
+    window: BoundedWindow = beam.DoFn.WindowParam,
+    pane: PaneInfo = beam.DoFn.PaneInfoParam,
 ) -> tuple[str, Any]:
     return uuid.uuid4().hex, (element, timestamp, [window], pane)
 
@@ -52,9 +54,9 @@ class _HoldFn(beam.DoFn):
     def process(
         self,
         keyed: tuple[str, Any],
-        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
-        tick: Any = beam.DoFn.TimerParam(TICK),  # noqa: B008
-        end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
+        held: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(HELD),  # noqa: B008
+        tick: userstate.BaseTimer = beam.DoFn.TimerParam(TICK),  # noqa: B008
+        end: userstate.BaseTimer = beam.DoFn.TimerParam(END),  # noqa: B008
     ) -> Iterator[Any]:
         held.write(keyed[1])
         tick.set(time.time() + _TICK_SECONDS)
@@ -65,9 +67,9 @@ class _HoldFn(beam.DoFn):
     def release_if_checkpointed(
         self,
         key: Any = beam.DoFn.KeyParam,
-        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
-        tick: Any = beam.DoFn.TimerParam(TICK),  # noqa: B008
-        end: Any = beam.DoFn.TimerParam(END),  # noqa: B008
+        held: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(HELD),  # noqa: B008
+        tick: userstate.BaseTimer = beam.DoFn.TimerParam(TICK),  # noqa: B008
+        end: userstate.BaseTimer = beam.DoFn.TimerParam(END),  # noqa: B008
     ) -> Iterator[Any]:
         if _checkpoints_seen.get(key, 0) >= _CHECKPOINTS:
             end.clear()
@@ -80,8 +82,8 @@ class _HoldFn(beam.DoFn):
     def release_at_end(
         self,
         key: Any = beam.DoFn.KeyParam,
-        held: Any = beam.DoFn.StateParam(HELD),  # noqa: B008
-        tick: Any = beam.DoFn.TimerParam(TICK),  # noqa: B008
+        held: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(HELD),  # noqa: B008
+        tick: userstate.BaseTimer = beam.DoFn.TimerParam(TICK),  # noqa: B008
     ) -> Iterator[Any]:
         tick.clear()
         yield from _released(key, held)

@@ -128,8 +128,8 @@ class _OnceFn(beam.DoFn):
         self,
         keyed: tuple[str, Any],
         output: str | None,
-        seen: Any = beam.DoFn.StateParam(SEEN),  # noqa: B008
-        is_reported: Any = beam.DoFn.StateParam(FAULT),  # noqa: B008
+        seen: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(SEEN),  # noqa: B008
+        is_reported: userstate.ReadModifyWriteRuntimeState = beam.DoFn.StateParam(FAULT),  # noqa: B008
     ) -> Iterator[Any]:
         path, file = keyed
         if isinstance(file, str):  # once it is mended, it is read as any new file
