@@ -11,17 +11,13 @@ from benchmarks.measure import SCRATCH, Command, Measured, in_turn, module, prin
 RANKS, NEIGHBOURS, JUDGED = (20, 50, 200), 15, 2000
 _MODEL = SCRATCH / "model"
 _ARPACK = "arpack", "arpack-float32"
+_EIGH = "covariance_eigh", "covariance_eigh-float32"
 # A shape, the rank, the normalisation, and the peers. Scores are against the first of those.
 _TIMED = {
     "text": ("text", 200, "tfidf", _ARPACK),
     "million-rows": ("million-rows", 200, "tfidf", ("arpack-float32",)),
     "million-rows-20": ("million-rows", 20, "tfidf", _ARPACK),
-    "short-columns": (
-        "short-columns",
-        200,
-        "tfidf",
-        ("covariance_eigh", "covariance_eigh-float32"),
-    ),
+    "short-columns": ("short-columns", 200, "tfidf", _EIGH),
     "cells": ("cells", 50, "lognorm", ("scanpy-dask", "scanpy")),
 }
 _NORMALIZED = {
