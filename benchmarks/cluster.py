@@ -21,7 +21,7 @@ from kafka import KafkaConsumer, TopicPartition
 from pyarrow import csv
 
 import beam_sketch as bs
-from benchmarks.measure import ROOT, SCRATCH, module, print_table, run, sketch_command
+from benchmarks.measure import ROOT, SCRATCH, module, print_table, run, sketch_command, workload
 from benchmarks.workload import workload_chunks
 from pipelines import streaming
 from tests.runners.cluster.flink import Flink
@@ -129,21 +129,23 @@ def kafka_streams(flink: Flink, args: argparse.Namespace) -> None:
     print_table(["entries a message", "program", "entries a second", "a checkpoint, s"], rows)
 
 
+def _batch_command(name: str, entries: float) -> list[object]:
+    if name == "sketch":
+        return sketch_command(workload("default", int(entries)))
+    path = run(module("benchmarks.topics", "whole-columns", entries)).output.split()[-1]
+    flags = "--overwrite", "--no-plot", "--rank", 20
+    return module("beam_sketch", "pca", path, "-o", SCRATCH / "model", *flags)
+
+
 def batches(flink: Flink, args: argparse.Namespace) -> None:
-    """Each command first runs once on a small input, which warms Java and the workers."""
-    on_flink = [*flink.flags, f"--temp_location={SCRATCH / 'temp'}"]
+    """Each command first runs on a small input, which compiles its kernels and warms Java."""
+    places = [], [*flink.flags, f"--temp_location={SCRATCH / 'temp'}"]
     rows = []
     for name in args.commands:
-
-        def command(entries: float, name: str = name) -> list[object]:
-            generator = ("layouts", "default") if name == "sketch" else ("topics", "whole-columns")
-            made = run(module(f"benchmarks.{generator[0]}", generator[1], int(entries)))
-            path = made.output.split()[-1]
-            pca = module("beam_sketch", "pca", path, "-o", SCRATCH / "model", "--overwrite")
-            return sketch_command(path) if name == "sketch" else [*pca, "--rank", 20]
-
-        run([*command(1e6), *on_flink])
-        local, there = (run([*command(args.entries), *flags]).seconds for flags in ([], on_flink))
+        for entries in (2e6, args.entries):
+            command = _batch_command(name, entries)
+            local, there = (run([*command, *flags]).seconds for flags in places)
+        print(f"{name}: {local:.1f} s locally, and {there:.1f} s on Flink", flush=True)
         rows.append([name, f"{args.entries:.0e}", f"{local:.1f}", f"{there:.1f}"])
     print_table(["command", "entries", "local, s", "on Flink, s"], rows)
 
