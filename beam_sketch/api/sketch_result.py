@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import dataclasses
 import os
 import warnings
 from collections.abc import Sequence
@@ -25,9 +26,11 @@ from beam_sketch.sketching.derived.estimate import (
     estimated_error,
     exact_shares,
 )
+from beam_sketch.sketching.derived.refinement import refined, warnings_of
 from beam_sketch.sketching.derived.sampled_entries import SampledEntries
-from beam_sketch.sketching.derived.sum_plan import nonce_of
+from beam_sketch.sketching.derived.sum_plan import nonce_of, refuse_untunable
 from beam_sketch.sketching.derived.thinning import in_parts
+from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.store.manifest import facts_in, read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
 from beam_sketch.store.part_encoding import decode_part, part_from_arrow, part_to_arrow
@@ -128,12 +131,52 @@ class Sketch:
 
     @cached_property
     def estimated_error(self) -> float | None:
-        """‖A − B‖₂ / ‖A‖₂, estimated from B alone. It is an estimate, not a bound.
+        """‖A − B‖₂ / ‖A‖₂, estimated from B alone, or stored by `tuned`. It is not a bound.
 
         None for `top` and `l2-trim`, for a plain sketch of sketches, and where the sample is too
         thin to show ‖A‖₂.
         """
         return estimated_error([self._whole], self.info)
+
+    def tune(
+        self,
+        samples: int | float | str | None = None,
+        *,
+        error: float | None = None,
+        seed: int | None = None,
+        compact: bool = False,
+    ) -> Sketch:
+        """A smaller, biased sketch that is fitted to this unbiased one, as by `method="tuned"`.
+
+        It gains most where this sketch is `balanced`, with at least eight times the entries.
+
+        Args:
+            samples: how many entries to keep, or a share of this sketch's such as "10%".
+            error: as for `SketchMatrix`.
+            seed: by default this sketch's own.
+            compact: as for `SketchMatrix`.
+
+        Raises:
+            DataError: this sketch is biased.
+
+        Examples:
+            >>> import numpy as np
+            >>> import beam_sketch as bs
+            >>> A = np.random.default_rng(0).random((50, 400))
+            >>> tuned = bs.sketch(A, "80%", method="balanced", seed=0).tune(2000)
+            >>> tuned.estimated_error < bs.sketch(A, 2000, method="balanced").estimated_error
+            True
+        """
+        seed = self.info["seed"] if seed is None else seed
+        options = SketchOptions.checked(
+            samples, method="tuned", seed=seed, error=error, compact=compact
+        )
+        options = dataclasses.replace(options, budget=options.samples_for(len(self._table)))
+        refuse_untunable([("this sketch", self.info)], options)
+        result = from_parts(list(refined([self._as_stored()], options)))
+        for advice in warnings_of(result.info):
+            warnings.warn(advice, stacklevel=2)
+        return result
 
     def to_arrow(self, *, shrink: str | float | None = None) -> pa.Table:
         """The entries, with their own ids: `row`, `col`, `value`, and one of `count`,
@@ -198,13 +241,15 @@ class Sketch:
             DataError: the folder holds a sketch, and `overwrite` is not set; it holds a model; or
                 another job is writing to it.
         """
+        write_parts(os.fspath(path), in_parts(self._as_stored()), overwrite)
+
+    def _as_stored(self) -> SketchPart:
         info = facts_in(self.info)
         if "merged" not in info and (nonce := nonce_of(self.info)):
             info["nonce"] = nonce  # so that `merge` knows a copy, however it is encoded
-        whole = self._whole.changed(
+        return self._whole.changed(
             info=info, identical_records=self.info["identical_records"], names=self._names
         )
-        write_parts(os.fspath(path), in_parts(whole), overwrite)
 
     def pca(
         self,

@@ -25,7 +25,7 @@ def assert_symmetric(sketch, matrix=MATRIX):
 
 
 @pytest.mark.parametrize("compact", [False, True])
-@pytest.mark.parametrize("method", ["bernstein", "balanced", "l1", "l2-trim", "top"])
+@pytest.mark.parametrize("method", ["bernstein", "balanced", "l1", "l2-trim", "top", "tuned"])
 def test_it_is_symmetric_with_its_diagonal_and_fills_the_budget(method, compact):
     sketch = bs.sketch(MATRIX, 1001, method=method, compact=compact, keep_symmetry=True, seed=0)
     assert_symmetric(sketch)

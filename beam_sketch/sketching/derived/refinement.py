@@ -25,7 +25,7 @@ from beam_sketch.sketching.derived.estimate import Estimate, why_no_estimate
 from beam_sketch.sketching.derived.sampled_entries import SampledEntries
 from beam_sketch.sketching.derived.sketch_sums import SHARED_DRAWS_ADVICE
 from beam_sketch.sketching.derived.thinning import in_parts, joined, renumbered, uniforms
-from beam_sketch.sketching.derived.tuned.tuning import tuned
+from beam_sketch.sketching.derived.tuned.tuning import gathered, tuned
 from beam_sketch.sketching.finish import IDENTICAL_RECORDS_ADVICE
 from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 
@@ -112,10 +112,10 @@ def _cut(parts: ScratchList[SketchPart], options: SketchOptions) -> Iterator[Ske
     return (joined(group) for _, group in grouped(pieces))
 
 
-def _tuned(parts: list[SketchPart], options: SketchOptions) -> tuple[Iterable[SketchPart], float]:
+def _tuned(sample: SketchPart, options: SketchOptions) -> tuple[Iterable[SketchPart], float]:
     if options.error is not None:
-        refuse_uncuttable(parts[0].info)
-    whole, error = tuned(parts, options, _salt("tune", options, parts[0].info))
+        refuse_uncuttable(sample.info)
+    whole, error = tuned(sample, options, _salt("tune", options, sample.info))
     return in_parts(whole), error
 
 
@@ -161,7 +161,7 @@ def refined(parts: Iterable[SketchPart], options: SketchOptions) -> Iterator[Ske
     """All parts of one sketch, as the options want them."""
     error = None
     if options.rule.is_fitted:
-        parts, error = _tuned(list(parts), options)
+        parts, error = _tuned(gathered(parts), options)
     elif options.error is not None:
         parts = _cut(ScratchList(parts), options)
     if not options.compact:

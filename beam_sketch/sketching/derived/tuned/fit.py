@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.kernels import kernel
-from beam_sketch.sketching.derived.tuned.subspace import Singles, Subspace, Triples
+from beam_sketch.sketching.derived.tuned.subspace import Pair, Singles, Subspace, Triples
 from beam_sketch.sketching.derived.tuned.tiles import Tiles
 
 # A small sample is given more steps, up to about the work of a large one.
@@ -34,7 +34,6 @@ _BITS = 7
 
 Floats = NDArray[np.float64]
 Places = NDArray[np.intp]
-Pair = tuple[Singles, Singles]
 
 
 @kernel
@@ -90,10 +89,17 @@ def highest(scores: NDArray, count: int, mirrors: Places | None = None) -> NDArr
 class _Fit:
     """B is `sample - residual`, which is 0 except at `places`."""
 
-    def __init__(self, cells: Tiles, sample: Singles, mirrors: Places | None, seed: int) -> None:
+    def __init__(
+        self,
+        cells: Tiles,
+        sample: Singles,
+        low_rank: Pair | None,
+        mirrors: Places | None,
+        seed: int,
+    ) -> None:
         self._cells, self._sample, self._mirrors = cells, sample, mirrors
         self._rng = np.random.default_rng(seed)
-        self._subspace = Subspace(cells, self._rng)
+        self._subspace = Subspace(cells, self._rng, low_rank)
         self.places, self._kept, self._kept_mirrors = np.arange(len(cells)), cells, mirrors
         self.residual, self._velocity = np.zeros_like(sample), np.zeros_like(sample)
         # What an error in each row and column costs: its recent share of the top directions.
@@ -173,18 +179,27 @@ class _Fit:
 
 
 def fit(
-    cells: Tiles, sample: Floats, entries: int, seed: int, mirrors: Places | None = None
+    cells: Tiles,
+    sample: Floats,
+    low_rank: Pair | None,
+    mirrors: Places | None,
+    entries: int,
+    seed: int,
 ) -> Floats:
     """The values of B, of which at most `entries` are not 0.
 
-    With `mirrors`, the sample is symmetric and has no diagonal, and so is B.
+    Args:
+        low_rank: U and V, if B is fitted to the sample plus U Vᵀ.
+        mirrors: given where the sample is symmetric and has no diagonal. Then so is B.
     """
     if entries >= np.count_nonzero(sample):
         return sample
     unit = np.partition(np.abs(sample), -entries - 1)[-entries - 1]
     with np.errstate(over="ignore"):
         scaled = np.clip(sample / unit, -_LARGEST, _LARGEST).astype(np.float32)
-    state = _Fit(cells, scaled, mirrors, seed)
+    if low_rank is not None:
+        low_rank = low_rank[0] / np.float32(unit), low_rank[1]
+    state = _Fit(cells, scaled, low_rank, mirrors, seed)
     steps = min(max(_CELL_STEPS // len(cells), _FEWEST_STEPS), _MOST_STEPS)
     for step in range(1, steps + 1):
         done = step / steps

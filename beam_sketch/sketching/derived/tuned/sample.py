@@ -13,14 +13,15 @@ from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.sketching.derived.estimate import Estimate, Floats, exact_shares, top_eigenvalue
 from beam_sketch.sketching.derived.sampled_entries import SampledEntries
 from beam_sketch.sketching.derived.tuned.fit import Places, fit, highest
+from beam_sketch.sketching.derived.tuned.subspace import Pair, part_above
 from beam_sketch.sketching.derived.tuned.tiles import Tiles
 
-# From this share of ‖S‖₂, the noise's norm makes that a poor estimate of ‖A‖₂.
+# A sample is noisy where the norm of its noise passes this share of its own.
 _NOISY = 0.5
-# Past this squared noise, over ‖A‖₂², the sample is shrunk before a fit, which would follow it.
-_BEARABLE_NOISE = 0.5
-# Above 1, since noise also lifts the ‖S‖₂ that an error is divided by.
-_HIDDEN_NOISE = 1.2
+# Shrinking aims at this squared noise, over ‖A‖₂².
+_BEARABLE_NOISE = 0.25
+# These two centre the estimate on the true errors of the test matrices, at all levels of noise.
+_HIDDEN_NOISE, _NOISY_MARGIN = 1.2, 1.03
 # Lanczos tells no smaller difference between two norms.
 _WORSE_THAN_ZERO = 1.002
 
@@ -96,16 +97,31 @@ class Sample:
         value[self._free] = free
         return value
 
+    def _denoised(self) -> tuple[Floats, Pair | None]:
+        """What to fit to: the free cells' values, and a matrix of low rank that is added to them.
+
+        A fit would follow a noisy sample's noise. So its stand-ins for the unseen entries are
+        shrunk, and less so in the directions that stand out of the noise.
+        """
+        if not self._is_noisy:
+            return self._value[self._free], None
+        share = _BEARABLE_NOISE * (self._signal / self._noise) ** 2
+        low_rank, lost = None, (self._signal / self.norm) ** 2 - share
+        if lost > 0:
+            unseen = lost * (self._value - self._shrunk(0))[self._free].astype(np.float32)
+            low_rank = part_above(self._free_cells, unseen, lost * self._noise, self._seed)
+        return self._shrunk(share)[self._free], low_rank
+
     def _fitted(self, entries: int) -> Candidate:
-        share = _BEARABLE_NOISE * (self._signal / self._noise) ** 2 if self._is_noisy else 1
-        target = self._shrunk(share)[self._free]
-        value = self._sketch_with(fit(self._free_cells, target, entries, self._seed, self._mirrors))
+        free = fit(self._free_cells, *self._denoised(), self._mirrors, entries, self._seed)
+        value = self._sketch_with(free)
         # S − B does not show the share of the sample's noise that B took over from it.
         taken = 0.0
         if variance := np.square(self._deviation).sum():
             taken = max(((self._value - self._shrunk(0)) * value).sum() / variance, 0)
         hidden = math.sqrt(_HIDDEN_NOISE * taken) * self._noise
-        return Candidate(value, math.hypot(self._norm_of(self._value - value), hidden) / self.norm)
+        error = math.hypot(self._norm_of(self._value - value), hidden) / self.norm
+        return Candidate(value, error * _NOISY_MARGIN if self._is_noisy else error)
 
     def _largest(self, entries: int) -> Candidate:
         own = self._shrunk(0)[self._free]

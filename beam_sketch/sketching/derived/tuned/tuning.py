@@ -104,9 +104,8 @@ def _fitted(
     return kept, float(f"{error:.3g}"), absolute_error
 
 
-def tuned(parts: list[SketchPart], options: SketchOptions, seed: int) -> tuple[SketchPart, float]:
+def tuned(whole: SketchPart, options: SketchOptions, seed: int) -> tuple[SketchPart, float]:
     """From a `gathered` sample: the sketch as one part, and an estimate of ‖A − B‖₂."""
-    whole = gathered(parts)
     info = whole.info
     budget = options.samples_for(len(whole) if "merged" in info else info["input_entries"])
     kept, error, absolute_error = _fitted(whole, budget, options.error, seed)
