@@ -112,14 +112,21 @@ class Sample:
             low_rank = part_above(self._free_cells, unseen, lost * self._noise, self._seed)
         return self._shrunk(share)[self._free], low_rank
 
+    def _hidden_share(self, value: Floats) -> float:
+        """How much of the sample's squared noise a fit took over, which S − B does not show."""
+        if not self._noise:
+            return 0.0
+        own = self._shrunk(0)
+        # A single draw with replacement does not tell its cell's own value.
+        if (np.abs(own) <= 1e-9 * self._deviation).mean() > 0.01:
+            return 1.0
+        taken = ((self._value - own) * value).sum() / np.square(self._deviation).sum()
+        return _HIDDEN_NOISE * max(taken, 0)
+
     def _fitted(self, entries: int) -> Candidate:
         free = fit(self._free_cells, *self._denoised(), self._mirrors, entries, self._seed)
         value = self._sketch_with(free)
-        # S − B does not show the share of the sample's noise that B took over from it.
-        taken = 0.0
-        if variance := np.square(self._deviation).sum():
-            taken = max(((self._value - self._shrunk(0)) * value).sum() / variance, 0)
-        hidden = math.sqrt(_HIDDEN_NOISE * taken) * self._noise
+        hidden = math.sqrt(self._hidden_share(value)) * self._noise
         error = math.hypot(self._norm_of(self._value - value), hidden) / self.norm
         return Candidate(value, error * _NOISY_MARGIN if self._is_noisy else error)
 
