@@ -5,6 +5,7 @@ budget is 1% of the entries.
 """
 
 import argparse
+import re
 import time
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
@@ -100,7 +101,12 @@ def run_one(source: str, job: str, entries: int, flags: list[str]) -> None:
             elements | bs.ToBlocks() | beam.Map(len) | beam.CombineGlobally(sum)
         else:
             elements | beam.combiners.Count.Globally()
-    print("\n", time.perf_counter() - started, time.process_time() - cpu)
+    print(f"took {time.perf_counter() - started:.3f} s, {time.process_time() - cpu:.3f} of CPU")
+
+
+def _times(output: str) -> tuple[float, float]:
+    ((seconds, cpu),) = re.findall(r"took (\S+) s, (\S+) of CPU", output)
+    return float(seconds), float(cpu)
 
 
 def main() -> None:
@@ -118,7 +124,7 @@ def main() -> None:
         command = module("benchmarks.sources", source, "--entries", entries, *beam_flags)
         jobs = {job: [*command, "--job", job] for job in ("sketch", "count")}
         ours, plain = in_turn(dict(jobs), 1).values()
-        (seconds, cpu), (counting, _) = (map(float, x.output.split()[-2:]) for x in (ours, plain))
+        (seconds, cpu), (counting, _) = _times(ours.output), _times(plain.output)
         figures = seconds, counting, seconds / counting, cpu / seconds
         peaks = (f"{one.gigabytes:.2f}" for one in (ours, plain))
         rows.append([name, f"{entries:.0e}", *(f"{one:.2f}" for one in figures), *peaks])

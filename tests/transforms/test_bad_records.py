@@ -93,6 +93,11 @@ def test_records_whose_fields_are_in_a_rarer_order_are_bad_and_never_swapped():
     assert sorted_out([other, *usual], columns=columns) == ([*GOOD, (3, 200, 4.0)], [])
 
 
+def test_documents_of_three_words_are_all_bad():
+    entries, bad = sorted_out([{"the": 7, "cat": 2, "sat": 5}, {"a": 1, "dog": 2, "ran": 3}])
+    assert (entries, len(bad)) == ([], 2)
+
+
 @pytest.mark.parametrize("make", [pa.table, pa.record_batch, pd.DataFrame])
 def test_the_good_lines_of_joined_tables_go_on(make):
     first = make({"row": [0, 1], "col": [0, 2], "value": [1.0, 3.0], "note": ["a", "b"]})

@@ -28,7 +28,7 @@ from beam_sketch.sketching.options import (
     DEFAULT_TRIM,
     DEFAULT_TUNED_CAP,
 )
-from beam_sketch.store.manifest import SKETCH, read_manifest, read_part_bytes
+from beam_sketch.store.manifest import SKETCH, read_manifest
 
 
 def add_refining_arguments(parser: argparse.ArgumentParser) -> None:
@@ -179,11 +179,10 @@ def _check_norms(path: str, folder: str, info: Info) -> None:
     """Parts are random shares of the sketch, so the first speaks for all."""
     from beam_sketch.core.blocks import concatenate
     from beam_sketch.inputs.norms_file import mismatch_advice, read_norms
-    from beam_sketch.inputs.tables.arrow_entries import blocks_from_arrow
-    from beam_sketch.store.part_encoding import decode_part
+    from beam_sketch.store.sketch_folder import read_part
 
-    part = decode_part(read_part_bytes(folder, info["parts"][0])).select(["row", "col", "value"])
-    if advice := mismatch_advice(read_norms(path), concatenate(list(blocks_from_arrow(part)))):
+    sampled = concatenate(list(read_part(folder, info["parts"][0], info).blocks()))
+    if advice := mismatch_advice(read_norms(path), sampled):
         warn(advice)
 
 

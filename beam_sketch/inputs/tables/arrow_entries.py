@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import NDArray
 
-from beam_sketch.core.blocks import BLOCK_ENTRIES, Block
+from beam_sketch.core.blocks import Block
 from beam_sketch.core.buffers import (
     TEXT_TYPES,
     decoded_type,
@@ -22,7 +22,6 @@ from beam_sketch.core.buffers import (
 )
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
-from beam_sketch.inputs.tables.column_roles import choose_roles
 from beam_sketch.inputs.tables.validator import RecordValidator, shown
 
 AXES = ("row", "column")
@@ -39,29 +38,6 @@ def advice_for_programs() -> Iterator[None]:
         advice = re.sub(r"--columns ([\w.,]*\w)", r'columns="\1"', str(error))
         advice = advice.replace("--format dense", "its numbers as a NumPy array")
         raise DataError(advice.replace("--columns", "columns=")) from None
-
-
-def blocks_from_arrow(
-    data: pa.Table | pa.RecordBatch,
-    columns: Sequence[str] | None = None,
-    where: str = "an Arrow table",
-) -> Iterator[Block]:
-    """The entries of a table in memory, whose columns are told apart as a Parquet file's are."""
-    if not data.num_rows:
-        return
-    with advice_for_programs():
-        positions = choose_roles(
-            data.schema.names, columns, where, lambda at: data.column(at)[:50].to_pylist()
-        ).positions
-        text = check_types([data.schema.field(position) for position in positions], where)
-    data = data.select(positions)
-    done = 0
-    for batch in data.to_batches() if isinstance(data, pa.Table) else [data]:
-        for start in range(0, batch.num_rows, BLOCK_ENTRIES):
-            piece = batch.slice(start, BLOCK_ENTRIES)
-            validator = RecordValidator(lambda at, done=done: f"{where}, index {done + at}", None)  # type: ignore[misc]
-            yield to_block(piece.columns, text, validator)
-            done += piece.num_rows
 
 
 def is_number_type(kind: pa.DataType) -> bool:

@@ -5,7 +5,7 @@ from __future__ import annotations
 import collections
 from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import pyarrow as pa
@@ -238,6 +238,8 @@ class Batcher:
             namings[valid.naming] += len(valid.block)
             kinds[valid.text] += len(valid.block)
         usual = max(namings, key=lambda one: (namings[one], one.kind != "counts"))
+        if usual.kind == "counts" and namings[usual] == 1 < len(namings):
+            usual = Naming()  # no keys recur, so all are counted words
         text = self.rules.text_ids(kinds.most_common(1)[0][0])
         return [
             conflict(usual, one.naming) or _other_ids(one.text, text) if len(one.block) else None
@@ -293,6 +295,6 @@ def sources_from(elements: Iterable[Any], columns: Columns = None) -> Iterator[S
     batcher = Batcher(Rules(columns))
     for element in elements:
         if batcher.add(element):
-            yield from batcher.flush()  # type: ignore[misc]
-    yield from batcher.flush()  # type: ignore[misc]
+            yield from cast("Iterator[Source]", batcher.flush())
+    yield from cast("Iterator[Source]", batcher.flush())
     require_agreement(batcher.namings)

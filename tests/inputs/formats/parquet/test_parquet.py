@@ -8,7 +8,7 @@ import pytest
 from beam_sketch.core.blocks import concatenate
 from beam_sketch.core.buffers import ids_to_arrow
 from beam_sketch.core.errors import DataError
-from beam_sketch.inputs.tables.arrow_entries import blocks_from_arrow
+from beam_sketch.inputs.tables.batcher import sources_from
 from tests.inputs.reading import cut_small, entries, plan, read, refusal, triples, write
 from tests.support import SHARED, needs_shared
 
@@ -180,12 +180,12 @@ def test_a_row_group_is_streamed(tmp_path):
 
 def test_arrow_data_in_memory():
     table = pa.concat_tables([pa.table(COLUMNS)[:1], pa.table(COLUMNS)[1:]])
-    assert triples(concatenate(list(blocks_from_arrow(table)))) == CLEAN
+    assert triples(concatenate(list(sources_from([table])))) == CLEAN
     batch = pa.record_batch(COLUMNS)[1:]
-    (block,) = blocks_from_arrow(batch)
+    (block,) = sources_from([batch])
     assert np.shares_memory(block.row, batch["row"].to_numpy())
     with pytest.raises(DataError, match=r"index 1: the value is missing \(null\)\.$"):
-        list(blocks_from_arrow(pa.table({**COLUMNS, "value": [1, None, 2]})))
+        list(sources_from([pa.table({**COLUMNS, "value": [1, None, 2]})]))
 
 
 @pytest.mark.parametrize("ids", [np.arange(6)[::2], np.array(["a", "é"], object)])
@@ -215,7 +215,7 @@ def long_labels(size):
 def test_long_dictionary_labels_are_never_spelled_out(tmp_path):
     table = pa.table({"row": np.arange(300_000), "col": long_labels(300_000)})
     pq.write_table(table, tmp_path / "m.parquet")
-    for block in (read(tmp_path / "m.parquet"), concatenate(list(blocks_from_arrow(table)))):
+    for block in (read(tmp_path / "m.parquet"), concatenate(list(sources_from([table])))):
         assert [int(label[:2]) for label in block.col] == (block.row % 50).tolist()
     assert "record 1:" in refusal(tmp_path / "m.parquet", ids="integer")
 
@@ -225,7 +225,7 @@ def test_a_dictionary_may_hold_nulls_and_repeats():
 
     def columns(indices):
         col = pa.DictionaryArray.from_arrays(pa.array(indices, pa.int8()), labels)
-        (block,) = blocks_from_arrow(pa.table({"row": [0, 1, 2], "col": col}))
+        (block,) = sources_from([pa.table({"row": [0, 1, 2], "col": col})])
         return block.col.tolist(), len(set(block.col_key))
 
     assert columns([3, 2, 0]) == (["a", "b", "a"], 2)
