@@ -122,6 +122,9 @@ def combined_in_part(keyed: beam.PCollection, fn: beam.CombineFn, kind: type) ->
     """
     if has_one_worker(keyed.pipeline) or not (keyed.is_bounded and windows.is_settled(keyed)):
         return keyed
+    runner = runner_of(keyed.pipeline)
+    if runner.is_local and not runner.shuffles_in_memory:  # Prism: few bundles, and a dear shuffle
+        return keyed
     pair, name = KV[int, kind], kind.__name__
     keyed |= f"Spread{name}s" >> beam.MapTuple(_spread).with_output_types(pair)
     keyed |= f"Combine{name}s" >> _combine_per_key(keyed, fn, kind)

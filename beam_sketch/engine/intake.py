@@ -31,10 +31,11 @@ from beam_sketch.engine.bad_records import (
 )
 from beam_sketch.engine.file_rejects import blocks_and_rejects
 from beam_sketch.engine.monitor import count
-from beam_sketch.inputs.tables.batcher import BATCH_ENTRIES, Batcher, NamedTable, Rules
+from beam_sketch.inputs.tables.batcher import BATCH_ENTRIES, Batcher, Rules
 from beam_sketch.inputs.tables.namings import Naming, require_agreement
 from beam_sketch.inputs.tables.read_options import Ids, ReadOptions
 from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.table_pieces import NamedTable
 
 _Tally = tuple[int, str]
 
@@ -187,7 +188,7 @@ class _WholeBatchesFn(_BatchByWindowFn):
 def _batch_type(elements: beam.PCollection) -> type | None:
     """Of the DoFn that made them, if it gives Arrow tables or pandas frames."""
     step = elements.producer
-    if step is None or not isinstance(step.transform, beam.ParDo) or not step.inputs:
+    if step is None or elements.tag is not None or not isinstance(step.transform, beam.ParDo):
         return None
     kind = step.transform.fn.get_output_batch_type(step.inputs[0].element_type)
     is_table = kind is pa.Table or getattr(kind, "__name__", "") == "DataFrame"

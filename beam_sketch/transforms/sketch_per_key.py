@@ -38,6 +38,8 @@ from beam_sketch.sketching.plan import plan_one_pass
 from beam_sketch.sketching.whole_sketch import whole_sketch
 from beam_sketch.transforms.sketch_matrix import SketchMatrix
 
+# For a smaller sketch, of which there may be millions, the estimate costs more than the rest.
+_LEAST_REPORTED = 10_000
 _NOT_A_PAIR = "SketchPerKey takes (key, entry) pairs, such as (customer, (row, col, value))."
 
 
@@ -116,7 +118,7 @@ def _sketch_key(
     except DataError as error:
         raise DataError(f"under the key {key!r:.100}: {error}") from error
     sketch = [one for part in reported(parts) for one in published(part, described)]
-    if sketch:
+    if sum(map(len, sketch)) >= _LEAST_REPORTED:
         report(sketch)
     yield from ((key, part) for part in sketch)
 

@@ -184,7 +184,9 @@ def test_arrow_data_in_memory():
     batch = pa.record_batch(COLUMNS)[1:]
     (block,) = sources_from([batch])
     assert np.shares_memory(block.row, batch["row"].to_numpy())
-    with pytest.raises(DataError, match=r"index 1: the value is missing \(null\)\.$"):
+    with pytest.raises(
+        DataError, match=r"index 1: the value is missing \(null\)\. It is \{.*\}\.$"
+    ):
         list(sources_from([pa.table({**COLUMNS, "value": [1, None, 2]})]))
 
 
