@@ -253,14 +253,12 @@ def test_help(cli, command):
 
 
 def test_the_demo_measures_its_error_and_finds_the_groups(cli):
-    def figures(samples):
-        out = cli("demo", "--samples", samples).out
-        return map(
-            float, re.search(r"error ([\d.]+) .* ([\d.]+)% of the cells", out, re.S).groups()
-        )
-
-    (coarse, _), (fine, agreeing) = figures(100_000), figures(400_000)
-    assert fine < 0.6 * coarse < 1 and agreeing > 95
+    out = cli("demo").out
+    (papers, _), (tuned, estimate) = (
+        map(float, figures) for figures in re.findall(r"B +([\d.]+) +([\d.]+)\n", out)
+    )
+    assert tuned < 0.75 * papers < 0.75 and abs(estimate - tuned) < 0.015
+    assert float(re.search(r"([\d.]+)% of the cells", out)[1]) > 95
     assert Path("demo.png").read_bytes().startswith(b"\x89PNG")
 
 

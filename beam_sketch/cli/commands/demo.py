@@ -1,4 +1,4 @@
-"""Sketch generated counts on Beam, and find the groups that were planted in them."""
+"""Sketch generated counts on Beam by two methods, and find the groups that were planted in them."""
 
 from __future__ import annotations
 
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _RANK = 10
 _JUDGED_CELLS = 1000
+_LINE = "{:<20}{:>10}{:>10}{:>8}{:>11}"
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -33,7 +34,7 @@ def execute(args: argparse.Namespace) -> None:
     import beam_sketch as bs
     from beam_sketch.measures.synthetic import planted_counts
 
-    sampler = bs.SketchMatrix(args.samples, method="balanced", compact=True, seed=args.seed)
+    papers = bs.SketchMatrix(args.samples, seed=args.seed)
     matrix, groups = planted_counts()
     counts, (genes, cells) = matrix.tocoo(), matrix.shape
     with tempfile.TemporaryDirectory(prefix="beam-sketch-demo-") as folder:
@@ -41,13 +42,17 @@ def execute(args: argparse.Namespace) -> None:
         pq.write_table(pa.table({"row": counts.row, "col": counts.col, "value": counts.data}), path)
         print(f"Counts of {genes:,} genes in {cells:,} cells, from {groups.max() + 1} groups")
         print(f"  {counts.nnz:,} entries, {describe_bytes(os.path.getsize(path))}", flush=True)
-        sketch = _sketched(path, sampler, os.path.join(folder, "sketch"), args.beam_flags)
+        first = _sketched(path, papers, os.path.join(folder, "bernstein"), args.beam_flags)
+        tuned = bs.SketchMatrix(first.info["entries"], method="tuned", compact=True, seed=args.seed)
+        second = _sketched(path, tuned, os.path.join(folder, "tuned"), args.beam_flags)
 
-    error, estimate = bs.evaluate(counts, sketch, rank=1)["spectral_error"], sketch.estimated_error
-    print("Their sketch")
-    print(f"  {sketch.info['entries']:,} entries, {describe_bytes(stored_bytes(sketch.info))}")
-    own = "" if estimate is None else f"; from the sketch alone, {estimate:.2f} was estimated"
-    print(f"  error {error:.2f} of the spectral norm{own}", flush=True)
+    print(_LINE.format("Their sketches", "entries", "size", "error", "estimated"))
+    for name, sketch in (("the paper's method", first), ("tuned (biased)", second)):
+        error = bs.evaluate(counts, sketch, rank=1)["spectral_error"]
+        estimate = "none" if sketch.estimated_error is None else f"{sketch.estimated_error:.2f}"
+        size = f"{sketch.info['entries']:,}", describe_bytes(stored_bytes(sketch.info))
+        print(_LINE.format(f"  {name}", *size, f"{error:.2f}", estimate))
+    print("  An error is a share of the spectral norm.", flush=True)
 
     model = bs.pca(counts, _RANK, normalize="lognorm")
     shares = ", ".join(f"{share:.1%}" for share in model.explained_variance_ratio[:6])
