@@ -1,25 +1,51 @@
-"""Every method's spectral error at equal stored entries and at equal bytes, and the estimate's."""
+"""The methods' spectral errors at equal stored entries, as a table and as the docs' pictures."""
 
 import argparse
-from collections import defaultdict
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from matplotlib import ticker
+from matplotlib.figure import Figure
 from scipy import sparse
 from scipy.sparse.linalg import svds
 
-from beam_sketch.api.sketch_result import from_parts
-from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.inputs.tables.memory_entries import sources_of
-from beam_sketch.sketching.algorithm import sketch_sources
-from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
+import beam_sketch as bs
+from beam_sketch.sketching.options import MAX_SAMPLES
 from beam_sketch.store.part_encoding import encode_part
 from benchmarks import datasets
 from benchmarks.measure import print_table
+from benchmarks.paper import save_figure
+from benchmarks.rmr import rmr
 
-METHODS = ("bernstein", "row-l1", "l1", "l2", "l2-trim", "top", "balanced")
-SHARES = (0.01, 0.05, 0.2)
-Parts = list[SketchPart]
+SHARES = (0.01, 0.02, 0.05, 0.2)
+PEERS = ("bernstein", "top", "RMR")
+# The label, colour and marker of each curve.
+STYLES = {
+    "bernstein": ("bernstein (the paper's)", "#0072b2", "o"),
+    "RMR": ("RMR", "#999999", "x"),
+    "top": ("top (biased)", "#000000", "v"),
+    "shrunk": ("balanced, shrunk (biased)", "#d55e00", "s"),
+    "tuned": ("tuned (biased)", "#785ef0", "D"),
+}
+TITLES = {
+    "kos": "word counts (kos)",
+    "visium_mouse": "gene counts (visium_mouse)",
+    "fashion_mnist": "images (Fashion-MNIST)",
+    "agaricus": "one-hot features (agaricus)",
+    "synthetic": "synthetic ratings",
+    "bcsstk13": "a stiffness matrix (bcsstk13)",
+}
+
+
+class Measured(NamedTuple):
+    error: float
+    bytes: float
+    estimate: float
+
+
+# By method, and then by share.
+Curves = dict[str, dict[float, Measured]]
 
 
 def spectral_norm(matrix: sparse.csr_array) -> float:
@@ -27,12 +53,18 @@ def spectral_norm(matrix: sparse.csr_array) -> float:
     return float(svds(matrix, 1, tol=1e-2, v0=start, return_singular_vectors=False)[0])
 
 
-def stored_entries(parts: Parts) -> int:
-    return sum(map(len, parts))
-
-
-def stored_bytes(parts: Parts) -> int:
-    return sum(len(encode_part(part)) for part in parts)
+def budget_for(entries: int, stored: Callable[[int], int]) -> int | None:
+    """The samples at which so many entries are stored, within 2%; None if there are none."""
+    samples = entries
+    # No bisection: every budget draws anew, so a size is not monotonic in it.
+    for _ in range(60):
+        ratio = entries / stored(samples)
+        if abs(ratio - 1) < 0.02:
+            return samples
+        if samples == (1 if ratio < 1 else MAX_SAMPLES):
+            break
+        samples = min(max(1, round(samples * ratio**1.3)), MAX_SAMPLES)
+    return None
 
 
 class Subject:
@@ -41,95 +73,90 @@ class Subject:
     def __init__(self, name: str) -> None:
         self.matrix = datasets.load(name)
         self.norm = spectral_norm(self.matrix)
-        self._blocks = list(sources_of(self.matrix))
 
-    def sketch(self, method: str, samples: int, seed: int) -> Parts:
-        return sketch_sources(
-            self._blocks, SketchOptions.checked(samples, method=method, seed=seed)
+    def _rmr(self, samples: int, seed: int) -> sparse.csr_array:
+        return rmr(self.matrix, np.abs(self.matrix.data).sum() / samples, seed)
+
+    def _budget(self, method: str, entries: int) -> int | None:
+        if method == "RMR":
+            return budget_for(entries, lambda n: self._rmr(n, 0).nnz)
+        if method == "bernstein":
+            return budget_for(entries, lambda n: bs.sketch(self.matrix, n, seed=0).info["entries"])
+        return entries
+
+    def _error(self, kept: sparse.csr_array) -> float:
+        return spectral_norm(self.matrix - kept) / self.norm
+
+    def _measure(self, method: str, samples: int, seed: int) -> Measured:
+        if method == "RMR":
+            return Measured(self._error(self._rmr(samples, seed)), np.nan, np.nan)
+        name, shrink = ("balanced", "auto") if method == "shrunk" else (method, None)
+        sketch = bs.sketch(self.matrix, samples, method=name, seed=seed)  # type: ignore[arg-type]
+        return Measured(
+            self._error(sketch.to_scipy(shrink=shrink)),
+            len(encode_part(sketch._whole)),
+            sketch.info.get("estimated_error", np.nan),
         )
 
-    def budget(self, method: str, size: Callable[[Parts], int], wanted: int) -> int | None:
-        """The samples whose sketch is within 2% of the wanted size; None if there are none."""
-        samples = min(wanted, self.matrix.nnz // 20)
-        # No bisection: every budget draws anew, so a size is not monotonic in it.
-        for _ in range(60):
-            ratio = wanted / size(self.sketch(method, samples, 0))
-            if abs(ratio - 1) < 0.02:
-                return samples
-            if ratio > 1 and samples == MAX_SAMPLES:
-                break
-            samples = min(max(1, round(samples * ratio**1.3)), MAX_SAMPLES)
-        return None
-
-    def error(self, parts: Parts, shrink: str | None = None) -> float:
-        difference = self.matrix - from_parts(parts).to_scipy(shrink=shrink)
-        return spectral_norm(difference) / self.norm
+    def curves(self, seeds: int) -> Curves:
+        curves: Curves = {method: {} for method in STYLES}
+        for method, curve in curves.items():
+            for share in SHARES:
+                if samples := self._budget(method, round(share * self.matrix.nnz)):
+                    runs = [self._measure(method, samples, seed) for seed in range(seeds)]
+                    curve[share] = Measured(*np.median(runs, axis=0))
+        return curves
 
 
-def _median(values: list[float]) -> str:
-    return f"{np.median(values):#.2g}".rstrip(".") if values else "n/a"
+def draw(picture: str, found: dict[str, Curves], by_bytes: bool = False) -> None:
+    rows = -(-len(found) // 3)
+    figure = Figure(figsize=(10.5, 3.1 * rows + 0.4), layout="constrained")
+    grid = figure.subplots(rows, 3, squeeze=False)
+    for axes, (name, curves) in zip(grid.flat, found.items(), strict=False):
+        for method, (label, colour, marker) in STYLES.items():
+            points = curves[method]
+            x = [one.bytes / 1000 if by_bytes else 100 * share for share, one in points.items()]
+            if not np.isnan(x).all():
+                errors, width = [one.error for one in points.values()], 1.3 + (method == "tuned")
+                axes.loglog(x, errors, color=colour, marker=marker, ms=5, lw=width, label=label)
+        axes.set(title=TITLES[name], xlabel="kB of Parquet" if by_bytes else "entries kept, %")
+        for axis, (low, high) in ((axes.xaxis, axes.get_xlim()), (axes.yaxis, axes.get_ylim())):
+            axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high < 300 * low else (1,)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_locator(ticker.NullLocator())
+        axes.grid(color="#e6e6e6")
+        axes.spines[["top", "right"]].set_visible(False)
+    for axes in grid[:, 0]:
+        axes.set_ylabel("‖A − B‖₂ / ‖A‖₂")
+    legend = grid[0, 0].get_legend_handles_labels()
+    figure.legend(*legend, loc="outside lower center", ncols=len(STYLES), frameon=False)
+    save_figure(figure, picture)
 
 
-def measure(subject: Subject, share: float, seeds: range) -> dict[str, list[float]]:
-    entries = round(share * subject.matrix.nnz)
-    found: dict[str, list[float]] = defaultdict(list)
-    for method in METHODS:
-        exact = method in ("top", "balanced")
-        samples = entries if exact else subject.budget(method, stored_entries, entries)
-        for parts in (subject.sketch(method, samples, seed) for seed in seeds if samples):
-            found[method].append(error := subject.error(parts))
-            found[f"{method} bytes"].append(stored_bytes(parts))
-            found[f"{method} bits"].append(8 * stored_bytes(parts) / stored_entries(parts))
-            if method in ("bernstein", "balanced") and (guess := from_parts(parts).estimated_error):
-                found[f"{method} estimate"].append(guess / error)
-            if method == "balanced":
-                found["shrunk"].append(subject.error(parts, "auto"))
-    for method, shrink in (("top", None), ("balanced", "auto")):
-        samples = subject.budget(method, stored_bytes, round(np.median(found["bernstein bytes"])))
-        found[f"{method} at equal bytes"] = [
-            subject.error(subject.sketch(method, samples, seed), shrink)
-            for seed in seeds
-            if samples
-        ]
-    return found
-
-
-def _spread(values: list[float], seeds: int) -> str:
-    missing = f" ({seeds - len(values)} null)" if len(values) < seeds else ""
-    return (f"{min(values):.2f} to {max(values):.2f}" if values else "") + missing
+def report(found: dict[str, Curves]) -> None:
+    shown, lines = (0.01, 0.05, 0.2), []
+    for name, curves in found.items():
+        line = [name]
+        for share in shown:
+            peer = min(curves[peer][share].error for peer in PEERS if share in curves[peer])
+            tuned, shrunk = (curves[method][share].error / peer for method in ("tuned", "shrunk"))
+            line.append(f"{tuned:.2f} ({shrunk:.2f})")
+        lines.append(line)
+    print_table(["matrix", *(f"{share:.0%} kept" for share in shown)], lines)
+    ratios = [one.estimate / one.error for c in found.values() for one in c["tuned"].values()]
+    print(f"The estimate of tuned over its error: {min(ratios):.2f} to {max(ratios):.2f}")
+    if found.keys() == TITLES.keys():
+        draw("error-by-entries", dict(list(found.items())[:3]))
+        draw("methods-by-entries", found)
+        draw("methods-by-bytes", found, by_bytes=True)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("names", nargs="*", default=datasets.NAMES)
-    parser.add_argument("--seeds", type=int, default=5)
+    parser.add_argument("names", nargs="*", default=list(TITLES), help="all, for the pictures")
+    parser.add_argument("--seeds", type=int, default=1)
     args = parser.parse_args()
-    by_entries, by_bytes, estimates = [], [], []
-    for name in args.names:
-        subject = Subject(name)
-        for share in SHARES:
-            found = measure(subject, share, range(args.seeds))
-            case = [name, f"{share:.0%}"]
-            rival = min(np.median(found["bernstein"]), np.median(found["top"]))
-            errors = [_median(found[column]) for column in (*METHODS, "shrunk")]
-            by_entries.append([*case, *errors, f"{np.median(found['shrunk']) / rival:.2f}"])
-            bits = [
-                f"{np.median(found[f'{m} bits']):.1f}" for m in ("bernstein", "top", "balanced")
-            ]
-            columns = ("bernstein", "top at equal bytes", "balanced at equal bytes")
-            by_bytes.append([*case, *bits, *(_median(found[column]) for column in columns)])
-            spreads = [
-                _spread(found[f"{m} estimate"], args.seeds) for m in ("bernstein", "balanced")
-            ]
-            estimates.append([*case, *spreads])
-    names = [f"{m} (biased)" if m in ("top", "l2-trim") else m for m in METHODS]
-    print_table(["matrix", "kept", *names, "balanced, shrunk", "ratio"], by_entries)
-    three = ["bernstein", "top (biased)", "balanced"]
-    print_table(
-        ["matrix", "kept", *(f"bits: {m}" for m in three), *(f"error: {m}" for m in three)],
-        by_bytes,
-    )
-    print_table(["matrix", "kept", "bernstein", "balanced"], estimates)
+    report({name: Subject(name).curves(args.seeds) for name in args.names})
 
 
 if __name__ == "__main__":

@@ -85,6 +85,10 @@ def save_plot(name: str, title: str, curves: Curves, views: list[tuple[str, str]
     figure.suptitle(title)
     handles, labels = axes.get_legend_handles_labels()
     figure.legend(handles, labels, loc="outside lower center", ncols=4, frameon=False)
+    save_figure(figure, name)
+
+
+def save_figure(figure: Figure, name: str) -> None:
     drawn = io.BytesIO()
     figure.savefig(drawn, dpi=110)
     IMAGES.mkdir(exist_ok=True)
