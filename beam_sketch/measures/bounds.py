@@ -14,8 +14,7 @@ import numpy as np
 
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.cells import sum_duplicates
-from beam_sketch.measures.margins import Margins
-from beam_sketch.measures.matrix import Matrix
+from beam_sketch.measures.matrix import Margins, Matrix
 from beam_sketch.passes.folds import Maximum
 from beam_sketch.sketching.methods import METHODS, Tuning
 from beam_sketch.sketching.weights import Weights

@@ -7,7 +7,7 @@ import warnings
 from dataclasses import dataclass, replace
 
 from beam_sketch.api.exports import h5ad, overwriting, sketch_files
-from beam_sketch.api.exports.embedding import Embedding
+from beam_sketch.api.exports.h5ad import Embedding
 from beam_sketch.api.exports.h5ad_copy import write_copy
 from beam_sketch.api.exports.sketch_files import Shrink
 from beam_sketch.api.sketch_result import Sketch, load

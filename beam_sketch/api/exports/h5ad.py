@@ -9,6 +9,7 @@ import re
 import shutil
 import tempfile
 from collections.abc import Iterator
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple
 
 import numpy as np
@@ -16,7 +17,6 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from numpy.typing import NDArray
 
-from beam_sketch.api.exports.embedding import Embedding
 from beam_sketch.api.sketch_result import Sketch
 from beam_sketch.components.model import Model
 from beam_sketch.components.vector_tables import vectors_of
@@ -24,7 +24,8 @@ from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
 from beam_sketch.files.hdf5_library import load_h5py
 from beam_sketch.files.scratch import temporary_folder
-from beam_sketch.store.manifest import checksum
+from beam_sketch.store.manifest import MODEL, PROJECTION, Manifest, checksum
+from beam_sketch.store.model_folder import parts_of, read_vectors
 
 if TYPE_CHECKING:
     import h5py
@@ -38,6 +39,43 @@ _OWN_MEMBER = re.compile(
     r"X(/data|/indices|/indptr)?|obs(/_index|/col)?|var(/_index|/row)?|obsm(/X_pca)?|varm(/PCs)?"
     r"|uns(/beam_sketch|/pca(/variance|/variance_ratio)?)?"
 )
+
+
+@dataclass(frozen=True)
+class Embedding:
+    """A model's own vectors, or those of `project`.
+
+    Attributes:
+        info: the manifest of the columns' vectors.
+        folder: where they are stored, or None for those of a model in memory.
+        model: gives the loadings and the variances. A projection may come without it.
+    """
+
+    info: Manifest
+    folder: str | None
+    model: Model | None
+
+    @property
+    def is_projection(self) -> bool:
+        return self.model is None or self.model.info is not self.info
+
+    def parts(self) -> Iterator[pa.Table]:
+        if self.folder is not None:
+            kind = PROJECTION if self.is_projection else MODEL
+            for part in parts_of(self.info, "columns"):
+                yield read_vectors(self.folder, [part], kind)
+        elif self.model is not None:
+            yield self.model.columns
+
+    def column_ids(self) -> pa.Table:
+        """`col` and any `name`, in the order of the parts."""
+        return pa.concat_tables([part.drop_columns("vector") for part in self.parts()])
+
+    def empty_vector(self) -> NDArray | None:
+        """That of a column without entries, if it is known."""
+        if self.model is not None:
+            return self.model.empty_vector
+        return np.array(self.info["empty_vector"]) if "empty_vector" in self.info else None
 
 
 class _Axis(NamedTuple):

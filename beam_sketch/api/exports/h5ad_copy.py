@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 from numpy.typing import NDArray
 
 from beam_sketch.api.exports import h5ad
-from beam_sketch.api.exports.embedding import Embedding
+from beam_sketch.api.exports.h5ad import Embedding
 from beam_sketch.core.errors import DataError, MissingFileError
 from beam_sketch.files import filesystem
 from beam_sketch.files.hdf5_library import load_h5py
