@@ -43,7 +43,7 @@ STEPS = [
     (gather, "_combined", "adding"),
     (first_pass, "_plan_pieces", "planning"),
     (second_pass, "_floor", "the floor"),
-    (merging, "_rule", "the cutoff"),
+    (merging, "_cutoff", "the cutoff"),
 ]
 
 

@@ -5,16 +5,19 @@ from __future__ import annotations
 import contextlib
 import sys
 import threading
-from collections.abc import Iterator
-from typing import Any
+from collections.abc import Callable, Iterator
+from typing import TYPE_CHECKING
 
 from beam_sketch.core import pass_progress
+
+if TYPE_CHECKING:
+    from tqdm import tqdm
 
 
 class _Bars:
     """The first pass counts entries as they come; a later one knows how many there are."""
 
-    def __init__(self, make_bar: Any) -> None:
+    def __init__(self, make_bar: Callable[..., tqdm]) -> None:
         self._make_bar = make_bar
         self._lock = threading.Lock()
         self._name, self._bar = "", make_bar(desc="planning", bar_format="{desc} ...")

@@ -1,9 +1,6 @@
-"""Metrics for any runner, and progress for a listener in the same process."""
+"""Metrics, for any runner."""
 
 from apache_beam.metrics import Metrics
-
-from beam_sketch.core.pass_progress import listeners as listeners
-from beam_sketch.core.pass_progress import report_progress as report_progress
 
 NAMESPACE = "beam_sketch"
 

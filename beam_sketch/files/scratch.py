@@ -73,7 +73,7 @@ def encoded(thing: Any) -> list[memoryview]:
     pickled = pickle.dumps(thing, protocol=5, buffer_callback=arrays.append)
     parts = [memoryview(pickled), *(array.raw() for array in arrays)]
     sizes = np.array([len(parts), *map(len, parts)], "<i8").tobytes()
-    pieces = []
+    pieces: list[memoryview] = []
     for part in (memoryview(sizes), *parts):
         pieces += part, memoryview(bytes(-len(part) % _ALIGNMENT))
     return pieces

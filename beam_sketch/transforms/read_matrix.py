@@ -14,9 +14,10 @@ from apache_beam.utils.windowed_value import WindowedValue
 from beam_sketch.core.blocks import Source
 from beam_sketch.core.cores import THIS_PROCESS, thread_count
 from beam_sketch.core.errors import OptionError
+from beam_sketch.core.pass_progress import report_progress
 from beam_sketch.engine.bad_records import BAD, HandlesBadRecords, as_bad_records
 from beam_sketch.engine.intake import checked_split
-from beam_sketch.engine.monitor import count, report_progress
+from beam_sketch.engine.monitor import count
 from beam_sketch.engine.runners import has_one_worker
 from beam_sketch.files.filesystem import absolute
 from beam_sketch.inputs import split_planning

@@ -104,7 +104,7 @@ def _terms_in(piece: PlanPiece) -> Iterator[Terms]:
         yield piece.plan.terms
 
 
-def _rule(
+def _cutoff(
     _: int, reports: Iterable[Tally | Terms], window: BoundedWindow = beam.DoFn.WindowParam
 ) -> SampleCutoff:
     reports = list(reports)
@@ -156,7 +156,7 @@ class FinishSketch(beam.PTransform):
             if_empty = beam.Map(lambda _, terms: terms, self._empty).with_output_types(Any)
             reports.append(reservoirs.pipeline | beam.Impulse() | "IfEmpty" >> if_empty)
         gathered = reports | "Reports" >> beam.Flatten() | Gather(large=True)
-        cutoff = gathered | "Cutoff" >> beam.MapTuple(_rule)
+        cutoff = gathered | "Cutoff" >> beam.MapTuple(_cutoff)
 
         # Flattened last: Prism would run a step after the Flatten before its side input is there.
         kept = shards | "Keep" >> beam.FlatMap(_keep, beam.pvalue.AsIter(cutoff))

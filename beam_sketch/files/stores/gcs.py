@@ -10,6 +10,7 @@ from typing import Any, BinaryIO
 from beam_sketch.files.stores.remote_store import (
     Listed,
     ListingStore,
+    Options,
     bucket_and_key,
     failures_as_os_errors,
     missing,
@@ -34,7 +35,7 @@ def _listed(path: str, blob: Any) -> Listed:
 
 
 class GcsStore(ListingStore):
-    def __init__(self, path: str, options: Any) -> None:
+    def __init__(self, path: str, options: Options) -> None:
         super().__init__(path, options)
         self._beam = self._system._gcsIO()
 

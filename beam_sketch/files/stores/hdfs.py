@@ -12,6 +12,7 @@ from beam_sketch.core.errors import OptionError
 from beam_sketch.files.stores.remote_store import (
     Listed,
     ListingStore,
+    Options,
     failures_as_os_errors,
     missing,
 )
@@ -37,7 +38,7 @@ def _listed(path: str, status: dict[str, Any]) -> Listed:
 
 
 class HdfsStore(ListingStore):
-    def __init__(self, path: str, options: Any) -> None:
+    def __init__(self, path: str, options: Options) -> None:
         try:
             import hdfs  # noqa: F401
         except ImportError:

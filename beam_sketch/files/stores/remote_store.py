@@ -12,9 +12,16 @@ import itertools
 import os
 import threading
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, BinaryIO, NamedTuple, cast
+from typing import TYPE_CHECKING, Any, BinaryIO, NamedTuple, TypeAlias, cast
 
 from beam_sketch.files import globs
+
+if TYPE_CHECKING:
+    from apache_beam.io.filesystems import FileSystems
+    from apache_beam.options.pipeline_options import PipelineOptions
+
+# A worker has its pipeline's options as a dict.
+Options: TypeAlias = "PipelineOptions | dict[str, Any]"
 
 _LEAST_FETCH = 16 << 10
 _MOST_AHEAD = 8 << 20
@@ -137,7 +144,7 @@ def failures_as_os_errors(path: str) -> Iterator[None]:
 class Store:
     """Every failure is an `OSError`, and a missing file a `FileNotFoundError`."""
 
-    def __init__(self, path: str, options: Any) -> None:
+    def __init__(self, path: str, options: Options) -> None:
         self._system = beam_filesystems().get_filesystem(path)
 
     def stat(self, path: str) -> Listed | None:
@@ -226,7 +233,7 @@ def missing(path: str) -> FileNotFoundError:
     return FileNotFoundError(errno.ENOENT, "No such file", path)
 
 
-def beam_filesystems() -> Any:
+def beam_filesystems() -> type[FileSystems]:
     from apache_beam.io.filesystems import FileSystems
     from apache_beam.options.pipeline_options import PipelineOptions
 
@@ -236,7 +243,7 @@ def beam_filesystems() -> Any:
     return FileSystems
 
 
-def _options() -> Any:
+def _options() -> Options:
     from apache_beam.io.filesystems import FileSystems
     from apache_beam.options.value_provider import RuntimeValueProvider
 
@@ -244,7 +251,7 @@ def _options() -> Any:
 
 
 _lock = threading.Lock()
-_kept: dict[str, tuple[Any, Any, Store]] = {}
+_kept: dict[str, tuple[Options, object, Store]] = {}
 
 
 def store_of(path: str) -> Store:

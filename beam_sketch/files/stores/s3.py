@@ -12,6 +12,7 @@ from apache_beam.io.aws.s3io import S3IO
 from beam_sketch.files.stores.remote_store import (
     Listed,
     ListingStore,
+    Options,
     bucket_and_key,
     failures_as_os_errors,
     missing,
@@ -43,7 +44,7 @@ def _listed(path: str, size: int, answer: dict[str, Any]) -> Listed:
 
 
 class S3Store(ListingStore):
-    def __init__(self, path: str, options: Any) -> None:
+    def __init__(self, path: str, options: Options) -> None:
         super().__init__(path, options)
         self._beam = S3IO(options=options)
         self._client = self._beam.client.client
