@@ -18,8 +18,8 @@ _MOVED = {
     "engine.feeds.dead_letters": {
         "DEAD": "_released.DEAD",
         "dead_letter": "_released.dead_letter",
-        "KeepDeadLetters": "engine.streams.json_lines.WriteLines",
-        "WriteDeadLetters": "engine.streams.json_lines.WriteTextFn",
+        "KeepDeadLetters": "transforms.write_json.WriteLines",
+        "WriteDeadLetters": "transforms.write_json.WriteTextFn",
     },
     "engine.feeds.watched_files": {
         "WatchFiles": "_released.watch_files",
@@ -61,11 +61,11 @@ class MovedModules(importlib.abc.MetaPathFinder, importlib.abc.Loader):
 # In the released programs a dead letter is a line of JSON, under the tag DEAD.
 def dead_letter(source: str, number: int, line: str | bytes, reason: str) -> Any:
     tagged = _today("engine.bad_records.bad_record")(source, number, line, reason)
-    return type(tagged)(DEAD, _today("engine.streams.json_lines.dead_letter_line")(tagged.value))
+    return type(tagged)(DEAD, _today("transforms.write_json.dead_letter_line")(tagged.value))
 
 
 def read_arrival(file: Any, options: Any) -> Iterator[Any]:
-    for item in _today("engine.streams.arrivals.read_whole_file")(file, options):
+    for item in _today("transforms.watch_matrix.read_whole_file")(file, options):
         yield item.block if hasattr(item, "block") else dead_letter(*item)
 
 
@@ -85,7 +85,7 @@ def watch_files(
         find = _today("engine.streams.watched_files.FindFiles")
         own, receipts = [output, dead_letters], None if again else output
         files, bad = begin | find(pattern, seconds, own, receipts, stop_file)
-        as_json = beam.Map(_today("engine.streams.json_lines.dead_letter_line"))
+        as_json = beam.Map(_today("transforms.write_json.dead_letter_line"))
         return files, bad | as_json.with_output_types(Any)
 
     return WatchFiles()

@@ -79,7 +79,8 @@ def _messages_a_second(job: Any, consumer: KafkaConsumer, topic: str, backlog: i
 
     Offsets are committed once a checkpoint is complete, so all before them has been processed.
     """
-    partitions, marks = [TopicPartition(topic, number) for number in (0, 1)], {}
+    partitions = [TopicPartition(topic, number) for number in (0, 1)]
+    marks: dict[int, float] = {}
 
     def is_read() -> bool:
         committed = sum(consumer.committed(one) or 0 for one in partitions)
@@ -139,7 +140,7 @@ def _batch_command(name: str, entries: float) -> list[object]:
 
 def batches(flink: Flink, args: argparse.Namespace) -> None:
     """Each command first runs on a small input, which compiles its kernels and warms Java."""
-    places = [], [*flink.flags, f"--temp_location={SCRATCH / 'temp'}"]
+    places: tuple[list[str], ...] = [], [*flink.flags, f"--temp_location={SCRATCH / 'temp'}"]
     rows = []
     for name in args.commands:
         for entries in (2e6, args.entries):

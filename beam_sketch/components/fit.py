@@ -26,7 +26,7 @@ from beam_sketch.components.vector_tables import id_order, vector_table, with_na
 from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.name_lists import NamePair
-from beam_sketch.files.scratch import Handle, Scratch
+from beam_sketch.files.scratch import Deferred, Scratch
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.passes.columns.partitioning import (
@@ -57,7 +57,7 @@ class Fitting:
 
     options: FitOptions
     to: Destination | None = None
-    sketch: Handle | None = None
+    sketch: Deferred | None = None
     carried_numbers: float = np.inf
     preparation: Preparation = field(default_factory=Preparation)
 

@@ -13,7 +13,7 @@ from beam_sketch.components.covariance import Convergence, Covariance, Iterating
 from beam_sketch.components.options import FitOptions
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.cores import thread_count
-from beam_sketch.files.scratch import Handle, Scratch
+from beam_sketch.files.scratch import Deferred, Handle, Scratch
 from beam_sketch.passes.columns.panels import PanelGroup
 from beam_sketch.passes.columns.partitioning import Partitioner
 from beam_sketch.passes.columns.products import aligned_zeros, column_slices, to_columns
@@ -57,7 +57,7 @@ class Components:
 
 
 def find_components(
-    engine: Engine, matrix: WholeColumns, mean: Dense, options: FitOptions, sketch: Handle | None
+    engine: Engine, matrix: WholeColumns, mean: Dense, options: FitOptions, sketch: Deferred | None
 ) -> Components:
     """`sketch` holds the entries to start from."""
     covariance = Covariance(matrix.groups, matrix.rows.keys, mean)

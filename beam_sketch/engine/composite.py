@@ -34,4 +34,4 @@ class Composite(beam.PTransform):
     def __init_subclass__(cls) -> None:
         super().__init_subclass__()
         if "expand" in vars(cls):
-            cls.expand = _inferring_inner_types(cls.expand)  # type: ignore[method-assign]
+            cls.expand = _inferring_inner_types(cls.expand)

@@ -28,11 +28,14 @@ _ALIGNMENT = 64
 Bytes = NDArray[np.uint8]
 
 
-class Handle(Protocol):
-    """Stands for something in scratch."""
+class Deferred(Protocol):
+    """Stands for something that is loaded where it is needed."""
 
-    def get(self) -> Any:
-        """What was given to `put`."""
+    def get(self) -> Any: ...
+
+
+class Handle(Deferred, Protocol):
+    """Stands for something in scratch. `get` gives what was given to `put`."""
 
     def read(self, start: int, end: int) -> Bytes:
         """A range of what was given to `put_bytes`."""

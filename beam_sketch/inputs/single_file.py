@@ -33,7 +33,7 @@ from beam_sketch.inputs.tables.splits import Split
 
 @dataclass(frozen=True)
 class _TextIds:
-    """Spells the positions on an axis: each one's name or else its number, after a prefix."""
+    """Text ids for the positions on an axis: each one's name or else its number, after a prefix."""
 
     names: pa.Array | None
     prefix: str
@@ -84,7 +84,7 @@ def plan_single_file(file: InputFile, options: ReadOptions, *, for_model: bool) 
     # `--combine add` says that a position means the same in every file.
     names = (None, None) if options.combine == "add" else matrix.names
     order = slice(None, None, -1 if options.transpose else 1)
-    row_axis = (0, 1)[order][0]
+    row_axis = 1 if options.transpose else 0
     needs_text = [
         axis == own_axis or (names[axis] is not None and not (for_model and axis == row_axis))
         for axis in (0, 1)
@@ -94,15 +94,15 @@ def plan_single_file(file: InputFile, options: ReadOptions, *, for_model: bool) 
 
     def text_ids(axis: int) -> _TextIds:
         is_numbered = axis == own_axis and matrix.has_lines
-        spelled = None if is_numbered else _distinct(names[axis], matrix.shape[axis])
-        return _TextIds(spelled, f"{file.path}:" if axis == own_axis else "")
+        given = None if is_numbered else _distinct(names[axis], matrix.shape[axis])
+        return _TextIds(given, f"{file.path}:" if axis == own_axis else "")
 
-    spellings = tuple(text_ids(axis) if is_text[axis] else None for axis in (0, 1))[order]
+    by_axis = tuple(text_ids(axis) if is_text[axis] else None for axis in (0, 1))[order]
     origin = splits[0].origin
     assert origin is not None
     row_names = None if is_text[row_axis] else origin.axis_names[0]
     origin = replace(origin, text=is_text[order], axis_names=(row_names, None))  # type: ignore[arg-type]
-    return SingleFile(splits, origin, spellings)
+    return SingleFile(splits, origin, by_axis)
 
 
 def _own_axis(matrix: FileMatrix, options: ReadOptions) -> int | None:

@@ -14,9 +14,9 @@ from sklearn.datasets import dump_svmlight_file
 
 import beam_sketch as bs
 from beam_sketch.core.blocks import Source
-from beam_sketch.engine.streams.arrivals import read_whole_file
 from beam_sketch.inputs.split_planning import find_files
 from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.transforms.watch_matrix import read_whole_file
 from tests.components.cells import (
     FIT,
     IDS,

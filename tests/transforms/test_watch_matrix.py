@@ -11,11 +11,11 @@ import pytest
 from scipy import io, sparse
 
 import beam_sketch as bs
-from beam_sketch.engine.streams import arrivals
 from beam_sketch.engine.streams.watched_files import list_watched
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import file_at
 from beam_sketch.inputs.tables.read_options import ReadOptions
+from beam_sketch.transforms import watch_matrix
 from tests.support import collect, entries_of, files_in, new_pipeline
 
 GENES = ["g0", "g1", "g2", "g3"]
@@ -48,7 +48,7 @@ def write_sample(path, counts, order=slice(None), genes=GENES):
 def read(path, **options):
     """The file's cells, or the reason of its dead letter."""
     cells = {}
-    for item in arrivals.read_whole_file(file_at(str(path)), ReadOptions(**options)):
+    for item in watch_matrix.read_whole_file(file_at(str(path)), ReadOptions(**options)):
         if isinstance(item, bs.BadRecord):
             return item.reason
         block = item.block.spelled_out()

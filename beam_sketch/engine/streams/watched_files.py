@@ -243,7 +243,7 @@ def watched_outputs(results: beam.PCollection) -> dict[beam.PCollection, str]:
 
 def leave_receipts(written: beam.PCollection, output: str | None = None) -> list[beam.PCollection]:
     """For the watched files behind a sink's output; with `output`, for those that await it."""
-    stored = []
+    stored: list[beam.PCollection] = []
     for files, folder in watched_outputs(written).items():
         if output is not None and os.path.normpath(folder) != os.path.normpath(output):
             continue

@@ -112,11 +112,11 @@ def _dense(col: Any, cells: _Cells) -> Observation:
 
 
 def observation_pieces(observations: Sequence[Observation]) -> Iterator[Piece | BadRecord]:
-    alike = collections.defaultdict(list)
+    alike: dict[tuple[int, bool, str], list[Observation]] = collections.defaultdict(list)
     for one in observations:
-        types = (getattr(cells, "dtype", None) for cells in (one.rows, one.values))
-        alike[one.length, one.is_dense, *map(str, types)].append(one)
-    for (length, is_dense, *_), group in alike.items():
+        types = [getattr(cells, "dtype", None) for cells in (one.rows, one.values)]
+        alike[one.length, one.is_dense, str(types)].append(one)
+    for (length, is_dense, _), group in alike.items():
         cols = np.repeat(np.array([one.col for one in group], object), list(map(len, group)))
         cells = _joined([one.rows for one in group]), cols, _joined([one.values for one in group])
         naming = Naming((str(length),), "vector") if is_dense else Naming()

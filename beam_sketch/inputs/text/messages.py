@@ -57,7 +57,7 @@ class LineParser:
         is_json = to_numpy(pc.starts_with(texts, "{"))
         if is_json.any():  # a text id may start with a brace too
             is_json = to_numpy(pc.match_substring_regex(texts, r'^\{\s*["}]'))
-        parsed = []
+        parsed: list[Parsed] = []
         for split, chosen in ((self._split_delimited, ~is_json), (self._split_json, is_json)):
             if len(indices := np.flatnonzero(chosen & is_filled)):
                 cells, indices = split(texts.take(from_numpy(indices)), indices, faults)
@@ -132,7 +132,7 @@ class LineParser:
                 records.append(_json_cells(text, self._names))
             except (ValueError, RecursionError) as error:
                 faults[index] = f"it is no JSON object of an entry: {error}."
-                records.append([""] * len(self._names))
+                records.append([b""] * len(self._names))
         columns = [pa.array(cells, pa.string()) for cells in zip(*records, strict=True)]
         return pa.table(columns, names=list(self._names))
 

@@ -169,7 +169,7 @@ def noise_advice(error: float | None, info: Info) -> str | None:
     return f"the sketch is mostly noise: {found}. Raise --samples, {mend}."
 
 
-def exact_shares(value: Floats, deviation: Floats) -> Floats:
+def exact_shares(value: NDArray[np.floating], deviation: Floats) -> Floats:
     """1 - variance / value²: for a single draw without replacement, its probability."""
     size = np.maximum(np.abs(value), np.abs(deviation))
     return 1 - np.divide(deviation, size, out=np.zeros(len(size)), where=size > 0) ** 2
