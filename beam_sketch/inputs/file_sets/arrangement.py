@@ -96,7 +96,7 @@ def _added(
 
 
 def _stored_names(parts: Sequence[Split], lengths: Sequence[int]) -> tuple[AxisNames | None, ...]:
-    common = common_names([part.name_lists for part in parts])
+    common = common_names([part.facts.names for part in parts])
     ranges = map(NamedRange, common, lengths)
     return tuple(None if named.names is None else AxisNames((named,)) for named in ranges)
 

@@ -88,14 +88,20 @@ def refuse_versions(listing: Listing) -> None:
         # Whatever else their names say, a raw matrix holds the cells of a filtered one.
         stage = {"raw"} if marks & _RAW else marks & _FILTERED
         claims: list[tuple[object, set[str]]] = [(rest, marks)]
-        for key, held in claims + [("stage", stage)] * bool(stage and holds_array(name)):
+        if stage and holds_array(name):
+            claims.append(("stage", stage))
+        for key, held in claims:
             other_marks, other = seen.setdefault(key, (held, file.path))
             if other_marks != held:
                 raise DataError(
                     f"{other} and {file.path} look like two versions or layers of the same data, "
                     "and not like parts of one matrix. Give only the one that you mean, or pass "
                     "--combine add to add them up"
-                    + ", or --combine columns to set them side by side" * holds_array(name)
+                    + (
+                        ", or --combine columns to set them side by side"
+                        if holds_array(name)
+                        else ""
+                    )
                     + "."
                 )
 

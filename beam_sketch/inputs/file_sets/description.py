@@ -16,7 +16,7 @@ def describe(arranged: Arranged, listing: Listing) -> Reading:
     files = {file.index: file for split in splits for file in split.files}.values()
     first = splits[0]
     order = slice(None, None, -1 if first.options.transpose else 1)
-    columns = next((split.column_names for split in splits if split.column_names), ())
+    columns = next(filter(None, (split.facts.column_names for split in splits)), ())
     left = [(listing.name(path), reason) for path, reason in listing.left.items()]
     shape = [None if text else size for size, text in zip(arranged.shape, first.text, strict=True)]
     if any(split.is_top and split.observations for split in splits):
@@ -42,7 +42,7 @@ def describe(arranged: Arranged, listing: Listing) -> Reading:
         transposed=bool(first.options.transpose),
         options=first.options.given(),
         sketches=len(set(map(sketch_folder_of, files)) - {None}),
-        notes=tuple(dict.fromkeys(note for split in splits for note in split.notes))[:8],
+        notes=tuple(dict.fromkeys(note for split in splits for note in split.facts.notes))[:8],
         warnings=(*listing.warnings, *_warnings(splits, listing)),
         other_names=_other_names([file.path for file in files], listing),
         sizes=tuple(sorted({file.size for file in [*listed, *labels]} - {0})),
@@ -61,7 +61,7 @@ def _warnings(splits: Sequence[Split], listing: Listing) -> list[str]:
     """Each once, with the first file that it holds for."""
     paths: dict[str, dict[str, None]] = {}
     for split in splits:
-        for message in split.warnings:
+        for message in split.facts.warnings:
             paths.setdefault(message, {}).update(dict.fromkeys(file.path for file in split.files))
     return [
         listing.name(next(iter(among)))

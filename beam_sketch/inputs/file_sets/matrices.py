@@ -59,7 +59,7 @@ def file_matrices(splits: Sequence[Split], listing: Listing) -> list[FileMatrix]
             continue
         name = listing.name(first.path)
         shape = first.shape[0], observations or first.shape[1]
-        names, cell_axis = first.name_lists, first.cell_axis
+        names, cell_axis = first.facts.names, first.facts.cell_axis
         if observations and names[0] is None and first.roles and first.roles.names:
             names = GivenNames(first.roles.names), names[1]
         elif names == (None, None) and (labels := listing.labels.get(first.path)):

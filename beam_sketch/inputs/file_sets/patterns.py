@@ -48,10 +48,11 @@ def match_patterns(
         except PermissionError as error:
             raise DataError(f"cannot read {error.filename}: permission denied.") from None
         if not files:
-            but = " but the job's own output" * (len(finder.listing.own_output) > own)
-            but = but or " but a model, which is no matrix" * (
-                "a model" in finder.listing.left.values()
-            )
+            but = ""
+            if len(finder.listing.own_output) > own:
+                but = " but the job's own output"
+            elif "a model" in finder.listing.left.values():
+                but = " but a model, which is no matrix"
             raise MissingFileError(f"no input file matches {pattern}{but}. Check the path.")
         for file in files if all_files else finder.without_stray_sketches(files):
             found.setdefault(finder.real(file.path), file)
@@ -197,7 +198,8 @@ class _Finder:
         if any(map(_TENX_MATRIX.fullmatch, names)) and any(map(TENX_LABELS.search, names)):
             others = [n for n in names if not (_TENX_MATRIX.fullmatch(n) or TENX_LABELS.search(n))]
             # An unpacked copy often lies beside the original, and --all-files does not add it.
-            others += list(filter(_TENX_MATRIX.fullmatch, names))[:-1] * self._all_files
+            if self._all_files:
+                others += list(filter(_TENX_MATRIX.fullmatch, names))[:-1]
             self._leave(folder, others, "beside a 10x matrix")
             names = sorted(set(names) - set(others))
         for name in names:

@@ -21,7 +21,7 @@ from beam_sketch.inputs.tables.column_roles import doubts_without_header
 from beam_sketch.inputs.tables.numerals import MISSING, NUMBER, is_number, lengths, matches
 from beam_sketch.inputs.tables.partitions import choose_with_partition, is_label, repeated
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 from beam_sketch.inputs.tables.validator import RecordValidator
 from beam_sketch.inputs.text.header import column
 from beam_sketch.inputs.text.layout import sniff_layout
@@ -144,6 +144,7 @@ def split_delimited(file: InputFile, options: ReadOptions) -> list[Split]:
         is_label(constant) if constant else any(map(_is_label, column(valid, at or 0)))
         for at, constant in zip((row, col), chosen.constants, strict=False)
     )
+    notes = (*top.notes, "both directions of each line") if symmetric else top.notes
     return DelimitedSplit.cover(
         file,
         options,
@@ -156,9 +157,7 @@ def split_delimited(file: InputFile, options: ReadOptions) -> list[Split]:
         text=options.text_ids((text_rows, text_cols)),
         constants=chosen.constants,
         symmetric=symmetric,
-        column_names=chosen.names,
-        notes=top.notes + ("both directions of each line",) * symmetric,
-        warnings=warnings,
+        facts=FileFacts(chosen.names, notes, warnings),
     )
 
 

@@ -21,7 +21,7 @@ from beam_sketch.inputs.tables.dense_entries import (
 )
 from beam_sketch.inputs.tables.numerals import is_missing, is_number, parse_floats
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 from beam_sketch.inputs.tables.validator import RecordValidator
 from beam_sketch.inputs.text.header import column
 from beam_sketch.inputs.text.layout import sniff_layout
@@ -37,7 +37,7 @@ class DenseText(TextTable):
 
     def with_summary(self) -> Self:
         note = "without the summary lines of HTSeq or STAR, which --ids integer keeps"
-        return replace(self, notes=(*self.notes[:8], note))
+        return replace(self, facts=self.facts._replace(notes=(*self.facts.notes[:8], note)))
 
     def block(self, plain: Plain, before: int) -> Block:
         filled = np.flatnonzero(plain.values != 0)
@@ -94,15 +94,15 @@ def split_dense_text(file: InputFile, options: ReadOptions) -> list[Split]:
         values=roles.positions,
         mark=top.mark(roles.positions, options),
         shape=(len(roles.positions), 0),
-        notes=(*top.notes, describe_features(names, roles.positions, label)),
-        warnings=warnings,
     )
     whole = replace(cast(DenseText, splits[0]), stop=None)
     lists = (
         GivenNames(roles.names) if roles.names else None,
         None if label is None else ObservationNames(whole, label),
     )
-    return [replace(split, name_lists=lists) for split in splits]
+    notes = *top.notes, describe_features(names, roles.positions, label)
+    facts = FileFacts(notes=notes, warnings=warnings, names=lists)
+    return [replace(split, facts=facts) for split in splits]
 
 
 def _holds_numbers(cells: list[str]) -> bool:

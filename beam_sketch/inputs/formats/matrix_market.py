@@ -13,7 +13,7 @@ from beam_sketch.core.blocks import Block
 from beam_sketch.core.errors import DataError
 from beam_sketch.files.identity import InputFile
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 from beam_sketch.inputs.tables.validator import RecordValidator, shown
 from beam_sketch.inputs.text.counted import CountedSplit, declared_sizes
 from beam_sketch.inputs.text.lines import Line, head_lines
@@ -124,5 +124,5 @@ def split_matrix_market(file: InputFile, options: ReadOptions) -> list[Split]:
         axes=axes,
         has_values=field != "pattern",
         mirror=mirror,
-        notes=(symmetry,) * bool(mirror),
+        facts=FileFacts(notes=(symmetry,) if mirror else ()),
     )

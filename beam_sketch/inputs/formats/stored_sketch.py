@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,7 +14,7 @@ from beam_sketch.inputs.formats.parquet.row_groups import bounded_batches
 from beam_sketch.inputs.tables import splits
 from beam_sketch.inputs.tables.arrow_entries import check_types, to_block
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 from beam_sketch.inputs.tables.validator import RecordValidator
 from beam_sketch.store.manifest import read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
@@ -45,5 +44,7 @@ def split_part(file: InputFile, options: ReadOptions) -> list[Split]:
     fields = [reader.schema_arrow.field(name) for name in _COLUMNS]
     text = check_types(fields, file.path) if reader.metadata.num_rows else (False, False)
     names = stored_names(file.part.folder, read_manifest(file.part.folder))
-    facts: dict[str, Any] = {"text": text, "shape": file.part.shape, "name_lists": names}
-    return [PartSplit(file=file, options=options, size=file.size, **facts)]
+    shape, facts = file.part.shape, FileFacts(names=names)
+    return [
+        PartSplit(file=file, options=options, size=file.size, text=text, shape=shape, facts=facts)
+    ]

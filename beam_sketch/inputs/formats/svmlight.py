@@ -18,7 +18,7 @@ from beam_sketch.inputs.tables import splits
 from beam_sketch.inputs.tables.arrow_entries import read_ids, read_values
 from beam_sketch.inputs.tables.numerals import SIGN, matches, unsigned
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 from beam_sketch.inputs.tables.validator import RecordValidator, shown
 from beam_sketch.inputs.text.lines import Chunk, Line, LineSplit, head_lines
 from beam_sketch.inputs.text.text_cells import Records, count_uncommented, uncommented
@@ -117,7 +117,7 @@ def split_svmlight(file: InputFile, options: ReadOptions) -> list[Split]:
     if len(words) == 1:
         return SvmlightSplit.cover(file, options, Line(), counts=first)
     # The Extreme Classification Repository starts with its points, features and labels.
-    notes = (f"counts on line {first.number}",)
+    facts = FileFacts(notes=(f"counts on line {first.number}",))
     return SvmlightSplit.cover(
-        file, options, first, counts=first, shape=(int(words[1]), 0), notes=notes
+        file, options, first, counts=first, shape=(int(words[1]), 0), facts=facts
     )

@@ -153,9 +153,9 @@ def _candidates(stored: list[str], keys: list[str], path: str) -> list[int]:
     given = [key for key in keys if place[key] in ids] or keys
     measures = [key for key in given if names_amounts(key)]
     whole = spelled + measures[:1] if measures else given[: 3 - len(stored)] + spelled
-    alone = f", or --columns {','.join(spelled)} if the file holds pairs of ids" * (len(stored) > 1)
+    alone = f", or --columns {','.join(spelled)} if the file holds pairs of ids"
     raise DataError(
         f"{path} has the columns {listing(spelled)}, and its folders give {listing(keys)}. Say "
         f"which hold the row, the column and the value: --columns {','.join(whole)} takes the "
-        f"folders too{alone}."
+        f"folders too{alone if len(stored) > 1 else ''}."
     )

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from threading import Event
-from typing import TYPE_CHECKING, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from numpy.typing import NDArray
@@ -16,12 +16,10 @@ from beam_sketch.core.name_lists import NameList
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import read_ahead
 from beam_sketch.inputs.names import only_features
+from beam_sketch.inputs.reading import Reading
 from beam_sketch.inputs.tables.arrow_entries import labels_of_integers
 from beam_sketch.inputs.tables.column_roles import Roles
 from beam_sketch.inputs.tables.read_options import ReadOptions
-
-if TYPE_CHECKING:
-    from beam_sketch.inputs.reading import Reading
 
 # How much one split covers: bytes of a text or .npy file, or records of a Parquet file.
 SPLIT_BYTES = 32 << 20
@@ -48,6 +46,24 @@ class Placement(NamedTuple):
         return ids + move if move else ids
 
 
+class FileFacts(NamedTuple):
+    """What a file's top tells, for combining it with others and for telling how it was read.
+
+    Attributes:
+        column_names: the row, column and value columns of a table, as the file spells them.
+        notes: short phrases for the line on how the input was read.
+        warnings: sentences on what may be misread, which name the mend but not the file.
+        names: those of the whole file's rows and columns.
+        cell_axis: the axis along which samples differ, where the format tells.
+    """
+
+    column_names: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
+    names: tuple[NameList | None, NameList | None] = (None, None)
+    cell_axis: int | None = None
+
+
 @dataclass(frozen=True, kw_only=True)
 class Split(Source):
     """A piece of a file. A format subclasses it and gives `read`.
@@ -65,11 +81,7 @@ class Split(Source):
         alone: it is most of the input, so a spare core can decode ahead of the caller.
         is_top: for a preview, it stands for its whole file and gives only the first records.
         format: the name of its format, for the line on how the input was read.
-        column_names: the row, column and value columns of a table, as the file spells them.
-        notes: short phrases for that line.
-        warnings: sentences on what may be misread, which name the mend but not the file.
-        name_lists: the names of the whole file's rows and columns.
-        cell_axis: the axis along which samples differ, where the format tells.
+        facts: what planning needs to know of its file, and reading does not.
         placement: among other files, unless they simply add up.
         reading: of the whole input. Only its first split has it.
         origin: the part of that reading which every split has.
@@ -87,11 +99,7 @@ class Split(Source):
     alone: bool = False
     is_top: bool = False
     format: str = ""
-    column_names: tuple[str, ...] = ()
-    notes: tuple[str, ...] = ()
-    warnings: tuple[str, ...] = ()
-    name_lists: tuple[NameList | None, NameList | None] = (None, None)
-    cell_axis: int | None = None
+    facts: FileFacts = field(default_factory=FileFacts)
     placement: Placement | None = None
     reading: Reading | None = None
     origin: Reading | None = None

@@ -48,7 +48,7 @@ class Dialect:
         """Whether quotes only enclose whole cells, so that every parser reads them alike."""
         # Arrow takes any backslash for an escape, and Spark only one before a quote or its like.
         quoted = self.quoted_for_arrow.replace("(?s:.)", r'["\\]')
-        special = self.separator.strip("[]") + r"\\" * (self.quoting == "backslash")
+        special = self.separator.strip("[]") + (r"\\" if self.quoting == "backslash" else "")
         return occurs(data, f'^(?:(?:{quoted}|[^"\n{special}]*)(?:{self.separator}|\n))*$')
 
     def marked(self, data: bytes) -> bytes:

@@ -83,7 +83,7 @@ class Head:
 
     def names(self, header: Row) -> list[str]:
         # R leaves its column of row names out of the header.
-        unnamed = [""] * self._lacks_index_name(header)
+        unnamed = [""] if self._lacks_index_name(header) else []
         return [*unnamed, *(name.lstrip("#%").strip() for name in header.cells)]
 
     def names_in_comment(self, comment: Line, delimiter: str) -> list[str]:

@@ -91,7 +91,7 @@ def sniff_layout(file: InputFile, options: ReadOptions) -> FileStart | None:
     notes = (
         f"cells between {spelled.get(dialect.delimiter, repr(dialect.delimiter))}",
         f"header on line {header.line.number}" if header else "no header",
-        *[f"title up to line {preface.number}"] * bool(titles),
+        *([f"title up to line {preface.number}"] if titles else []),
     )
     return FileStart(
         layout, preface, [row for row in rows if not row.line.is_marked], comments, notes

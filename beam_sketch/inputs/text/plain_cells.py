@@ -65,7 +65,7 @@ def parse_plain(chunk: Chunk, dialect: Dialect, plan: NDArray[np.int64], mark: s
     labelled = plan[plan[:, 0] == LABEL, 1]
     ids, values = np.empty((2, most + 1), np.int64), np.empty((most, width))
     ids[:, 0] = 0
-    words, signs = np.empty((2, len(data) * bool(len(labelled))), np.uint8), np.zeros(2, bool)
+    words, signs = np.empty((2, len(data) if len(labelled) else 0), np.uint8), np.zeros(2, bool)
     point = ord(mark) if mark != dialect.delimiter else -1
     quote = _QUOTE if dialect.quoting != "none" else -1
     text = np.frombuffer(data.ljust(8, b"\n"), np.uint8)

@@ -90,7 +90,7 @@ class Records:
         self, chunk: Chunk, path: str, dialect: Dialect, width: int, ids: list[int]
     ) -> None:
         """Two stray quotes can make one cell of all the records between them."""
-        marks = dialect.separator + "+" * (dialect.delimiter == " ")
+        marks = dialect.separator + ("+" if dialect.delimiter == " " else "")
         lines = pc.split_pattern(strings(chunk.data, np.array([0, len(chunk.data)])), "\n").values
         widths = to_numpy(pc.count_substring_regex(lines, marks)) + 1
         misfits, start = np.cumsum(np.append(0, widths != width)), self.line - chunk.first_line

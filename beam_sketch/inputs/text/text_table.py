@@ -95,7 +95,8 @@ class TextTable(LineSplit):
         split, spill, count, signs = replace(self, plain=True), Spill(self.size), 0, set[str]()
         for chunk in self.whole_records(chunks):
             if chunk.guessed:
-                split = replace(split, warnings=(*self.warnings, _GUESSED))
+                warnings = *self.facts.warnings, _GUESSED
+                split = replace(split, facts=split.facts._replace(warnings=warnings))
             if self._has_summary(chunk):
                 split = split.with_summary()
             split = replace(split, has_totals=self._ends_in_totals(chunk))
@@ -250,7 +251,7 @@ class TextTable(LineSplit):
             doubt = "some values have a decimal point and others a decimal comma"
         chunks = self.whole_records(replace(self, stop=None).chunks())
         found = (one for chunk in chunks for one in self._signs(self.records(chunk), set()))
-        place = next((at for sign, at in found if sign == other + "?" * (not certain)), "")
+        place = next((at for sign, at in found if sign == (other if certain else other + "?")), "")
         raise DataError(
             f"{self.path}{place}: {doubt}. Name the decimal mark with --decimal . or --decimal ,"
         )

@@ -77,7 +77,7 @@ def _anndata(hdf5: Hdf5File, layer: str | None) -> StoredMatrix:
     genes = path.removesuffix("X") + "var" if path.startswith("raw") else "var"
     names = table_names(hdf5, genes), table_names(hdf5, "obs")
     others = [other for other in paths if other != name]
-    note = f"AnnData's {name}" + f", not {listing(others)}" * bool(others)
+    note = f"AnnData's {name}" + (f", not {listing(others)}" if others else "")
     shape = _checked_shape(hdf5, path, np.flip(declared), names)
     return StoredMatrix(path, storage, shape, names, note)  # type: ignore[arg-type]
 

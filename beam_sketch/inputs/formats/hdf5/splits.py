@@ -17,7 +17,7 @@ from beam_sketch.inputs.formats.npy import as_floats, validated
 from beam_sketch.inputs.tables import splits
 from beam_sketch.inputs.tables.pointers import checked_ends, major_ids
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 
 # A dense cell is cheaper than an entry, being mostly zero.
 _CELLS_TO_AN_ENTRY = 4
@@ -122,9 +122,7 @@ def split_hdf5(file: InputFile, options: ReadOptions) -> list[Split]:
             size=file.size // len(pieces),
             shape=matrix.shape,
             member=matrix.path,
-            name_lists=matrix.names,
-            cell_axis=1,
-            notes=(matrix.note,),
+            facts=FileFacts(notes=(matrix.note,), names=matrix.names, cell_axis=1),
             **piece,
         )
         for piece in pieces

@@ -24,7 +24,7 @@ from beam_sketch.inputs.tables.dense_entries import (
     table_entries,
 )
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 from beam_sketch.inputs.tables.validator import RecordValidator
 
 
@@ -78,6 +78,11 @@ def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
     labels = [name for name in index if not is_index_name(name)]
     labels += [] if label is None else [schema.names[label]]
     width = len(roles.positions)
+    facts = FileFacts(
+        notes=(describe_features(schema.names, roles.positions, label),),
+        warnings=warnings,
+        names=(None, line_names(file, schema, labels)),
+    )
     return [
         DenseParquet(
             file=file,
@@ -88,9 +93,7 @@ def split_dense_parquet(file: InputFile, options: ReadOptions) -> list[Split]:
             observations=run.records,
             roles=roles,
             shape=(width, 0),
-            notes=(describe_features(schema.names, roles.positions, label),),
-            warnings=warnings,
-            name_lists=(None, line_names(file, schema, labels)),
+            facts=facts,
         )
         for run in group_runs(file, max(splits.SPLIT_RECORDS // width, 1))
     ]

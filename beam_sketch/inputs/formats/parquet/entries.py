@@ -36,7 +36,7 @@ from beam_sketch.inputs.tables.arrow_entries import to_block
 from beam_sketch.inputs.tables.partitions import partition_of
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.inputs.tables.spill import replayed
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 from beam_sketch.inputs.tables.validator import RecordValidator
 
 # Opening a smaller file again costs more than writing its entries to scratch and reading them.
@@ -81,6 +81,7 @@ class ParquetSplit(Split):
         records, names = chunks[0].group_records, self.columns.names
         if any(chunk.values != records for chunk in chunks):
             raise pa.ArrowInvalid("the footer's counts of records disagree")
+        # A first pass may take this axis from the statistics, so a full read checks them.
         axis = 0 if self.options.transpose else 1
         largest = self._largest_id(file.footer, chunks, axis)
         spared = names[axis] if spare_axis == axis and largest is not None else None
@@ -133,7 +134,8 @@ def _aligned(columns: dict[str, Iterator[pa.Array]]) -> Iterator[tuple[int, dict
 def _stand_in(largest: int | str | None, count: int) -> NDArray | Labels:
     if isinstance(largest, int):
         return np.broadcast_to(largest, count)
-    return labels_of(np.zeros(2, np.int64), np.empty(0, np.uint8)).with_codes(np.zeros(count, "i4"))
+    empty_word = labels_of(np.zeros(2, np.int64), np.empty(0, np.uint8))
+    return empty_word.with_codes(np.zeros(count, np.int32))
 
 
 def _coalesced(blocks: Iterator[Block]) -> Iterator[Block]:
@@ -169,8 +171,7 @@ def entry_split(runs: tuple[Run, ...], columns: EntryColumns, options: ReadOptio
         roles=columns.roles,
         text=columns.text,
         format="parquet",
-        column_names=columns.names,
-        warnings=columns.warnings,
+        facts=FileFacts(columns.names, warnings=columns.warnings),
     )
 
 

@@ -105,10 +105,9 @@ class OpenFile(contextlib.ExitStack):
 def first_cells(file: InputFile, name: str) -> pa.Array:
     with OpenFile(file) as opened:
         groups = range(opened.footer.metadata.num_row_groups)
-        batches = (
-            one for group in groups for one in opened.batches(group, [name], _SAMPLE_RECORDS)
-        )
-        return next(batches)[0].column(name)
+        batches = (opened.batches(group, [name], _SAMPLE_RECORDS) for group in groups)
+        first, _ = next(itertools.chain.from_iterable(batches))
+        return first.column(name)
 
 
 def sample_of(file: InputFile, schema: pa.Schema) -> Callable[[int], list[object]]:

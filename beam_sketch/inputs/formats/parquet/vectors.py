@@ -21,7 +21,7 @@ from beam_sketch.inputs.tables.arrow_entries import is_number_type, to_floats
 from beam_sketch.inputs.tables.column_names import find_columns, is_id_name, is_index_name, listing
 from beam_sketch.inputs.tables.column_roles import are_familiar, is_axis_name
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.inputs.tables.splits import Split
+from beam_sketch.inputs.tables.splits import FileFacts, Split
 from beam_sketch.inputs.tables.validator import RecordValidator, shown
 
 FORMAT = "parquet vectors"
@@ -183,6 +183,8 @@ def split_vectors(file: InputFile, schema: pa.Schema, options: ReadOptions) -> l
     labels += [field.name for field in others if is_id_name(field.name)]
     labels += [f.name for f in others[:1] if is_text_type(f.type) and "name" in f.name.lower()]
     labels += [f.name for f in others if is_text_type(f.type) and is_index_name(f.name)]
+    names = None, line_names(file, schema, labels)
+    facts = FileFacts(notes=(f"a column from each {name}",), names=names)
     return [
         VectorSplit(
             file=file,
@@ -195,8 +197,7 @@ def split_vectors(file: InputFile, schema: pa.Schema, options: ReadOptions) -> l
             name=name,
             records=max(BLOCK_ENTRIES // 2 // max(stored, 1), 1),
             format=FORMAT,
-            notes=(f"a column from each {name}",),
-            name_lists=(None, line_names(file, schema, labels)),
+            facts=facts,
         )
         for run in group_runs(file, max(splits.SPLIT_RECORDS // max(stored, 1), 1))
     ]
