@@ -100,6 +100,19 @@ def test_without_a_seed_the_draws_and_the_counters_add_up(engine, tmp_path):
     assert counted["entries_read_for_norms"] == counted["entries_read_for_sampling"] == A.nnz
 
 
+def test_dicts_with_a_bad_record_give_the_clean_sketch_and_one_dead_letter(engine, tmp_path):
+    triples = [*as_triples(A), (0, 0, float("nan"))]
+    plays = [{"plays": value, "song": row, "user": col} for row, col, value in triples]
+    with engine.pipeline() as pipeline:
+        sketch = bs.SketchMatrix(300, seed=7).with_exception_handling()
+        parts, bad = pipeline | beam.Create(plays) | sketch
+        parts | bs.WriteSketch(tmp_path / "out")
+        bad | bs.WriteDeadLetters(tmp_path / "bad")
+    assert entries_of(bs.load(tmp_path / "out")) == entries_of(bs.sketch(A, 300, seed=7))
+    (letter,) = b"".join(files_in(tmp_path / "bad").values()).splitlines()
+    assert repr(plays[-1]).encode() in letter
+
+
 def test_the_documented_command(engine, cli):
     with gzip.open("counts.mtx.gz", "wb") as file:
         scipy.io.mmwrite(file, A)
