@@ -76,7 +76,7 @@ def read_messages(args: argparse.Namespace) -> beam.PTransform:
     settings |= {"isolation.level": "read_committed"}
     settings |= dict(setting.split("=", 1) for setting in args.kafka_setting)
     # Flink can drain only Beam's older kind of source.
-    may_be_flink = args.runner.lower().removesuffix("runner") in ("flink", "portable")
+    may_be_flink = "flink" in args.runner.lower() or "portable" in args.runner.lower()
     older = ["--experiments=use_deprecated_read"] if may_be_flink else None
     return ReadFromKafka(
         settings,

@@ -29,7 +29,7 @@ from beam_sketch.engine.streams.options import TOO_OLD, checked_seconds
 from beam_sketch.engine.streams.watched_files import AwaitReceipts, FindFiles, leave_receipts
 from beam_sketch.files import filesystem
 from beam_sketch.files.filesystem import absolute
-from beam_sketch.files.identity import InputFile
+from beam_sketch.files.identity import InputFile, files_in
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.inputs.single_file import SingleFile, plan_single_file
 from beam_sketch.inputs.tables.read_options import ReadOptions
@@ -73,8 +73,10 @@ def read_whole_file(
             if size <= _HELD_BYTES:
                 held.append(item)
     except (DataError, OptionError, FileNotFoundError, PermissionError) as error:
-        if isinstance(error, PermissionError) and filesystem.is_remote(file.path):
-            raise  # credentials expire, and are renewed
+        if filesystem.is_remote(file.path):
+            # Raises if the store now refuses its folder too: then our credentials have expired.
+            folder, _, name = file.path.rpartition("/")
+            files_in(folder, name, most=1)
         yield BadRecord(file.path, 0, "", str(error))
         return
     yield from held if size <= _HELD_BYTES else _items_of(planned)

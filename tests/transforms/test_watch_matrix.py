@@ -14,8 +14,10 @@ import beam_sketch as bs
 from beam_sketch.engine.streams.watched_files import list_watched
 from beam_sketch.files import filesystem
 from beam_sketch.files.identity import file_at
+from beam_sketch.files.stores.remote_store import Store
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.transforms import watch_matrix
+from tests.inputs.flat_store import FlatStore
 from tests.support import collect, entries_of, files_in, new_pipeline
 
 GENES = ["g0", "g1", "g2", "g3"]
@@ -143,6 +145,20 @@ def test_a_passing_failure_reaches_the_runner_whenever_it_comes(name, inbox, mon
         calls.clear()
         with pytest.raises(OSError, match="503"):
             read(inbox / name, **options)
+
+
+def test_a_forbidden_object_is_a_dead_letter_unless_its_folder_is_forbidden_too(inbox, monkeypatch):
+    def deny(*_):
+        raise PermissionError(errno.EACCES, "403")
+
+    (inbox / "a.csv").write_text("0,0,1\n")
+    path = f"{FlatStore.scheme()}:/{inbox}/a.csv"
+    for method in ("open", "read_range"):
+        monkeypatch.setattr(Store, method, deny)
+    assert "403" in read(path)
+    monkeypatch.setattr(Store, "beside", deny)
+    with pytest.raises(bs.DataError, match="cannot list"):
+        read(path)
 
 
 def test_samples_stand_side_by_side_and_their_genes_match_by_name(inbox):

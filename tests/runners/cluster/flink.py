@@ -141,10 +141,18 @@ class Flink(contextlib.ExitStack):
         )
 
     def replace_task_manager(self, pid=None):
-        """Kills this one or the oldest, with its workers, and starts another."""
+        """Starts another, and then kills this one or the oldest, with its workers.
+
+        A job that finds no slot uses up a restart each second, and Java may be slow to start.
+        """
         name = next(name for name, one in self._task_managers.items() if pid in (None, one.pid))
-        self._task_managers.pop(name).kill()
         self._start_task_manager()
+        wait_for(self._has_all_task_managers, "the new TaskManager")
+        self._task_managers.pop(name).kill()
+
+    def _has_all_task_managers(self):
+        present = self.ask("/taskmanagers").get("taskmanagers", [])
+        return {one["id"] for one in present} == set(self._task_managers)
 
     def ask(self, path, method="GET", body=None):
         """Flink's REST interface."""
@@ -163,8 +171,7 @@ class Flink(contextlib.ExitStack):
         def is_idle():
             for job in (jobs := self.live_jobs()):
                 self.ask(f"/jobs/{job.id}", "PATCH")
-            present = self.ask("/taskmanagers").get("taskmanagers", [])
-            return not jobs and {one["id"] for one in present} == set(self._task_managers)
+            return not jobs and self._has_all_task_managers()
 
         wait_for(is_idle, "an idle cluster")
 
