@@ -6,7 +6,7 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -54,7 +54,7 @@ def run(command: Command) -> Measured:
     return Measured(seconds, peak_bytes / 1e9, text)
 
 
-def in_turn(commands: dict[str, Command], rounds: int) -> dict[str, Measured]:
+def in_turn(commands: Mapping[str, Command], rounds: int) -> dict[str, Measured]:
     """The median time and the highest memory of each command, run round by round."""
     runs: dict[str, list[Measured]] = {name: [] for name in commands}
     for _ in range(rounds):

@@ -149,8 +149,10 @@ class _Finder:
             if is_data(name) and not _is_below_hidden(path, pattern) and not self._is_own(path):
                 with self.going_past(path):
                     file = found if filesystem.is_remote(path) else _local_file(path)
-                    is_file = isinstance(file, InputFile)
-                    files += [file] if is_file else self._folder(path, set(), found)
+                    if isinstance(file, InputFile):
+                        files.append(file)
+                    else:
+                        files += self._folder(path, set(), found)
         return files
 
     def without_stray_sketches(self, files: list[InputFile]) -> list[InputFile]:

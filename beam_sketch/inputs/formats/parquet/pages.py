@@ -152,7 +152,8 @@ def _unpacked(raw: Bytes, pages: NDArray, codec_number: int) -> Bytes:
     if codec_number == _UNCOMPRESSED:
         pages[:, IS_PACKED] = False
         return raw
-    codec, parts, end = pa.Codec("gzip" if codec_number == _GZIP else "zstd"), [], 0
+    codec, end = pa.Codec("gzip" if codec_number == _GZIP else "zstd"), 0
+    parts: list[pa.Buffer] = []
     for at, page in enumerate(pages.tolist()):
         levels = raw[page[START] - max(page[LEVELS], 0) : page[START]]
         body = raw[page[START] : page[START] + page[STORED]]
