@@ -3,7 +3,7 @@
 import argparse
 import json
 
-from benchmarks.measure import SCRATCH, in_turn, module, print_table, run
+from benchmarks.measure import SCRATCH, Command, in_turn, module, print_table, run
 
 READINGS = {"balanced": ["--shrink", "auto"], "tuned": []}
 
@@ -16,7 +16,7 @@ def main() -> None:
     args = parser.parse_args()
     path = run(module("benchmarks.topics", "whole-columns", args.entries)).output.strip()
     sketch = [*module("beam_sketch", "sketch", path), "--samples", args.samples, "--overwrite"]
-    commands = {
+    commands: dict[str, Command] = {
         method: [*sketch, "--seed", 0, "--method", method, "-o", SCRATCH / method]
         for method in READINGS
     }

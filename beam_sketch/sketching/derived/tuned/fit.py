@@ -30,6 +30,7 @@ _WEIGHT_MEMORY = 0.8
 _REGROWTH_PERIOD, _REGROWTH_SHARE = 4, 0.3
 # In units of the largest entry that cannot stay. Squares of more would overflow float32.
 _LARGEST = 1e12
+# A fitted value has this many bits below that unit.
 _BITS = 7
 
 Floats = NDArray[np.float64]
@@ -151,9 +152,11 @@ class _Fit:
         self._keep(np.flatnonzero(highest(scores, min(entries, len(scores)), self._mirrors)))
 
     def descend(self, pace: float, regrowth: float) -> None:
+        """One step on the kept values, after taking back `regrowth` times as many cells."""
         triples = self._subspace.step(self.residual, _TAU)
         u, v = triples.vectors
         excess = np.maximum(triples.values / triples.values[0] - _TAU, 0).astype(np.float32)
+        # The share of each row and each column in the directions that are too large.
         pull = np.square(u) @ excess, np.square(v) @ excess
         if extra := int(regrowth * len(self.places)):
             everywhere, _ = self._direction(self._cells, u * excess, v, pull)

@@ -90,10 +90,13 @@ class Tiles:
         if self.stripes == 1:
             return [work(0)]
         threads = min(thread_count(), self.stripes)
-        shares = np.array_split(np.arange(self.stripes), threads)
-        tasks = (partial(list, map(work, share)) for share in shares)
-        done: Tasks[list[Result]] = Tasks(threads, in_order=True)
-        return list(itertools.chain.from_iterable(done.results(tasks)))
+
+        def run(stripes: NDArray[np.intp]) -> list[Result]:
+            return [work(stripe) for stripe in stripes]
+
+        tasks = (partial(run, some) for some in np.array_split(np.arange(self.stripes), threads))
+        running: Tasks[list[Result]] = Tasks(threads, in_order=True)
+        return list(itertools.chain.from_iterable(running.results(tasks)))
 
     def in_slices(self, length: int, work: Callable[[slice], Result]) -> list[Result]:
         """The results of `work`, run on threads, for slices that cover this length."""
