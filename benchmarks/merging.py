@@ -13,7 +13,7 @@ from scipy import sparse
 from scipy.sparse.linalg import svds
 
 import beam_sketch as bs
-from beam_sketch.store.part_encoding import encode_part
+from beam_sketch.store.sketch_folder import encode_part
 from benchmarks import datasets
 from benchmarks.measure import print_table
 

@@ -14,9 +14,9 @@ from matplotlib.figure import Figure
 from PIL import Image
 from scipy import sparse
 
+from beam_sketch.api.compare import Sweep
 from beam_sketch.api.report.curves import Point
 from beam_sketch.api.report.plots import draw_curves
-from beam_sketch.api.sweep import Sweep
 from beam_sketch.inputs.tables.memory_entries import sources_of
 from beam_sketch.sketching.options import SketchOptions
 from benchmarks import datasets

@@ -8,7 +8,7 @@ import itertools
 import os
 import shlex
 import sys
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
 from typing import Any
 
@@ -20,13 +20,19 @@ from beam_sketch.api.report.curves import (
     recommend,
     search_budgets,
 )
-from beam_sketch.api.sweep import Sweep
+from beam_sketch.api.sketch_result import entries_of, from_parts
+from beam_sketch.core.blocks import Block, Source, concatenate
+from beam_sketch.core.cells import sum_duplicates
 from beam_sketch.core.errors import DataError, OptionError, check_count
 from beam_sketch.core.normalizations import Normalization, check_normalization
 from beam_sketch.files import filesystem
 from beam_sketch.inputs.split_planning import plan_splits
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.measures.statistics import check_error
+from beam_sketch.measures import singular_values
+from beam_sketch.measures.evaluation import closeness, usable_rank
+from beam_sketch.measures.matrix import Matrix
+from beam_sketch.measures.statistics import check_error, describe
+from beam_sketch.passes.columns.whole_columns import normalized
 from beam_sketch.passes.local_run import paths_of, read_options_of, sources_in_memory
 from beam_sketch.sketching.methods import METHODS
 from beam_sketch.sketching.options import (
@@ -36,8 +42,66 @@ from beam_sketch.sketching.options import (
     SketchOptions,
     parse_budget,
 )
+from beam_sketch.sketching.whole_sketch import whole_sketch
+from beam_sketch.store.sketch_folder import encode_part
+
+MAX_RECORDS = 10_000_000
 
 DEFAULT_BUDGETS = ("1%", "2%", "5%", "10%", "20%", "50%")
+
+
+def _bounded_blocks(sources: Iterable[Source]) -> Iterator[Block]:
+    records = 0
+    for source in sources:
+        for block in source.blocks():
+            records += int((block.value != 0).sum())
+            if records > MAX_RECORDS:
+                raise DataError(
+                    f"the matrix has more than {MAX_RECORDS:,} entries, too many to sketch a "
+                    "hundred times in memory. Compare on some of its columns, or use "
+                    "`stats --error` and `evaluate`, which take any size."
+                )
+            yield block
+
+
+class Sweep:
+    """Sketches one matrix in memory many times, and measures each sketch.
+
+    Repeated records are added up first.
+
+    Attributes:
+        stats: as `stats` gives them.
+        rank: the one that was asked for, or the most that the matrix allows.
+    """
+
+    def __init__(self, sources: Iterable[Source], rank: int, normalize: str | None = None) -> None:
+        records = concatenate(list(_bounded_blocks(sources)))
+        if normalize:
+            records = concatenate(list(_bounded_blocks(normalized([records], normalize))))
+        self.matrix = Matrix.in_memory([records])
+        self._cells = sum_duplicates(records) if self.matrix.repeated else records
+        self.rank = usable_rank(self.matrix, rank)
+        self._singular = singular_values.singular_values(self.matrix, self.rank)
+        self.stats = describe(self.matrix, float(self._singular[0]))
+
+    def measure(
+        self, options: SketchOptions, shrinks: Iterable[str | None] = (None,)
+    ) -> Iterator[Result]:
+        """One sketch, and a result for each way to read it."""
+        parts = whole_sketch([self._cells], options)
+        sketch, size = from_parts(parts), sum(len(encode_part(part)) for part in parts)
+        for shrink in shrinks:
+            entries = entries_of(sketch, shrink)
+            yield {
+                "method": options.method,
+                "shrink": shrink,
+                "biased": sketch.info["biased"] or shrink is not None,
+                "samples": sketch.info["samples"],
+                "seed": options.seed,
+                "entries": sketch.info["entries"],
+                "bytes": size,
+                **closeness(self.matrix, entries, self.rank, self._singular)[0],
+            }
 
 
 def _listed(name: str, given: Any) -> list[Any]:

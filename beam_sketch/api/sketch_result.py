@@ -33,8 +33,7 @@ from beam_sketch.sketching.derived.thinning import in_parts
 from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.store.manifest import facts_in, read_manifest, read_part_bytes
 from beam_sketch.store.names_file import stored_names
-from beam_sketch.store.part_encoding import decode_part, part_from_arrow, part_to_arrow
-from beam_sketch.store.sketch_folder import write_parts
+from beam_sketch.store.sketch_folder import decode_part, part_from_arrow, part_to_arrow, write_parts
 
 if TYPE_CHECKING:
     from beam_sketch.components.model import Model

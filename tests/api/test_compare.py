@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 
 import beam_sketch as bs
-from beam_sketch.api import sweep
+from beam_sketch.api import compare
 from beam_sketch.api.report.curves import recommend
 from beam_sketch.api.report.figure_wording import advice
 from tests.measures import dense
@@ -132,6 +132,6 @@ def test_without_matplotlib_the_extra_is_named(cli, monkeypatch):
 
 
 def test_too_large_a_matrix_is_refused(monkeypatch):
-    monkeypatch.setattr(sweep, "MAX_RECORDS", A.nnz - 1)
+    monkeypatch.setattr(compare, "MAX_RECORDS", A.nnz - 1)
     with pytest.raises(bs.DataError, match="stats --error"):
         bs.compare(A)

@@ -17,8 +17,7 @@ import scipy.io
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.cli.failures import explain
-from beam_sketch.cli.main import COMMANDS
+from beam_sketch.cli.main import COMMANDS, explain
 from tests.support import SHARED, entries_of, files_in, needs_shared, random_matrix, write_shards
 
 A = random_matrix()

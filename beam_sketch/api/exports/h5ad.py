@@ -22,8 +22,8 @@ from beam_sketch.components.model import Model
 from beam_sketch.components.vector_tables import vectors_of
 from beam_sketch.core.errors import DataError
 from beam_sketch.files import filesystem
-from beam_sketch.files.hdf5_library import load_h5py
 from beam_sketch.files.scratch import temporary_folder
+from beam_sketch.inputs.formats.hdf5.file import load_h5py
 from beam_sketch.store.manifest import MODEL, PROJECTION, Manifest, checksum
 from beam_sketch.store.model_folder import parts_of, read_vectors
 

@@ -14,9 +14,8 @@ from beam_sketch.api.exports import h5ad
 from beam_sketch.api.exports.h5ad import Embedding
 from beam_sketch.core.errors import DataError, MissingFileError
 from beam_sketch.files import filesystem
-from beam_sketch.files.hdf5_library import load_h5py
 from beam_sketch.files.identity import file_at
-from beam_sketch.inputs.formats.hdf5.file import open_hdf5
+from beam_sketch.inputs.formats.hdf5.file import load_h5py, open_hdf5
 from beam_sketch.inputs.formats.hdf5.layouts import table_names
 from beam_sketch.store.manifest import Manifest
 

@@ -13,7 +13,6 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.files import filesystem
-from beam_sketch.files.hdf5_library import load_h5py
 from beam_sketch.files.identity import InputFile
 from beam_sketch.files.streams import is_io_failure, open_raw
 
@@ -33,6 +32,17 @@ _FAULTS: Any = (
     OverflowError,
     isal_zlib.error,
 )
+
+
+def load_h5py() -> Any:
+    """It is an extra."""
+    try:
+        import h5py
+    except ImportError:
+        raise OptionError(
+            "HDF5 files need h5py, on the workers too. Run: pip install 'beam-sketch[hdf5]'"
+        ) from None
+    return h5py
 
 
 @contextlib.contextmanager
