@@ -24,7 +24,7 @@ from beam_sketch.components.projection import (
 from beam_sketch.components.row_vectors import Components, find_components
 from beam_sketch.components.vector_tables import id_order, vector_table, with_names
 from beam_sketch.core.buffers import from_numpy
-from beam_sketch.core.errors import DataError
+from beam_sketch.core.errors import DataError, empty_matrix_error
 from beam_sketch.core.name_lists import NamePair
 from beam_sketch.files.scratch import Deferred, Scratch
 from beam_sketch.inputs.reading import Reading
@@ -32,7 +32,6 @@ from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.passes.columns.partitioning import (
     Partitioned,
     Partitioner,
-    empty_matrix_error,
     keyed,
 )
 from beam_sketch.passes.columns.whole_columns import WholeColumns, whole_columns, with_empty_columns
@@ -70,7 +69,7 @@ class Fitting:
             total = with_empty_columns(engine, total)
         whole = whole_columns(engine, total, options.normalize)
         if not len(whole.rows.keys):
-            raise empty_matrix_error(total.summary)
+            raise empty_matrix_error(total.summary.skipped)
         prepared = prepare(engine, whole, total, reading, asked, options.normalize, options.center)
         matrix = prepared.matrix
         engine.once(lambda: self._check(matrix))

@@ -15,6 +15,7 @@ from beam_sketch.components import doubts
 from beam_sketch.components.basis import Basis
 from beam_sketch.components.matching import no_shared_row_error
 from beam_sketch.components.vector_tables import sorted_by_id, vector_table
+from beam_sketch.core.errors import empty_matrix_error
 from beam_sketch.core.memory import require_memory
 from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
@@ -23,7 +24,6 @@ from beam_sketch.passes.columns.partitioning import (
     Partition,
     Partitioned,
     Partitioner,
-    empty_matrix_error,
     partitions_of,
 )
 from beam_sketch.passes.columns.products import SLICE_NUMBERS, column_slices
@@ -152,13 +152,17 @@ class Projecting:
     def run(self, engine: Engine, total: Partitioned, reading: Reading | None) -> Any:
         summary = total.summary
         if not summary.records or summary.text is None:
-            raise empty_matrix_error(summary)
+            raise empty_matrix_error(summary.skipped)
         basis: Basis = self.basis.get().for_input(summary.text[0], reading)
         if self.keep_empty and reading and reading.shape[1]:
             total = with_empty_columns(engine, total)
         done = project_columns(engine, partitions_of(engine, total), basis, reading, self.to)
         if done.lacking == done.cells:
-            raise no_shared_row_error(done.cells) if done.cells else empty_matrix_error(summary)
+            raise (
+                no_shared_row_error(done.cells)
+                if done.cells
+                else empty_matrix_error(summary.skipped)
+            )
         is_seen, absent = done.is_seen[: basis.rows.fitted], basis.match.absent
         weights = basis.weights if absent is None else None
         said = list(basis.match.doubts)

@@ -19,6 +19,18 @@ class OptionError(ValueError):
     """An option is out of range, or does not go with another."""
 
 
+def empty_matrix_error(skipped: int, inputs: str = "the matrix") -> DataError:
+    if skipped:
+        return DataError(
+            f"{inputs} has no valid non-zero entry: {skipped:,} records were skipped. "
+            "Run without --skip-invalid to see why."
+        )
+    return DataError(
+        f"{inputs} is empty or all zero: there is no non-zero entry. "
+        "Check the path, and that --columns names the right value column."
+    )
+
+
 def counted(number: int, noun: str, plural: str = "") -> str:
     """For a message: "1 file", or "1,200 files"."""
     return f"1 {noun}" if number == 1 else f"{number:,} {plural or noun + 's'}"

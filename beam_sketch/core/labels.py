@@ -86,27 +86,28 @@ class Labels:
         if self.codes is None or len(self.codes) >= len(self.words):
             return self
         offsets = self.buffers()[0]
-        if _spelled_bytes(offsets, self.codes) <= LONG_LABEL * len(self.codes):
-            return Labels(self._spelled())
+        if _decoded_bytes(offsets, self.codes) <= LONG_LABEL * len(self.codes):
+            return Labels(self._decoded())
         used, codes = np.unique(self.codes, return_inverse=True)
-        return Labels(Labels(self.words, used)._spelled(), codes)
+        return Labels(Labels(self.words, used)._decoded(), codes)
 
-    def _spelled(self) -> pa.Array:
+    def _decoded(self) -> pa.Array:
+        """A word for each label, without codes."""
         if self.codes is None:
             return self.words
         offsets, data = self.buffers()
-        if (size := _spelled_bytes(offsets, self.codes)) < 0:
+        if (size := _decoded_bytes(offsets, self.codes)) < 0:
             raise IndexError(f"an index is past the {len(self.words)} labels")
-        ends, spelled = np.zeros(len(self) + 1, np.int64), np.empty(size, np.uint8)
-        _spell(offsets, data, self.codes, ends, spelled)
-        buffers = [None, pa.py_buffer(ends), pa.py_buffer(spelled)]
+        ends, decoded = np.zeros(len(self) + 1, np.int64), np.empty(size, np.uint8)
+        _decode(offsets, data, self.codes, ends, decoded)
+        buffers = [None, pa.py_buffer(ends), pa.py_buffer(decoded)]
         return pa.Array.from_buffers(pa.large_string(), len(self), buffers)
 
     def to_arrow(self) -> pa.Array:
         """A `string` for each label, or past 2 GB a `large_string`."""
-        spelled = Labels(self._spelled())
+        decoded = Labels(self._decoded())
         return (
-            spelled.words.cast(pa.string()) if spelled.buffers()[0][-1] < 2**31 else spelled.words
+            decoded.words.cast(pa.string()) if decoded.buffers()[0][-1] < 2**31 else decoded.words
         )
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
@@ -170,9 +171,9 @@ class Labels:
 
     def order(self) -> NDArray[np.intp]:
         """What sorts them by code point, as Python does."""
-        spelled = Labels(self._spelled())
+        decoded = Labels(self._decoded())
         heads = np.empty(len(self), np.uint64)
-        _first_differing_bytes(*spelled.buffers(), heads)
+        _first_differing_bytes(*decoded.buffers(), heads)
         heads, order = sorted_with_order(heads)
         same = np.flatnonzero(heads[1:] == heads[:-1])
         if same.size:
@@ -181,7 +182,7 @@ class Labels:
             is_tied = np.zeros(len(self), bool)
             is_tied[same] = is_tied[same + 1] = True
             tied = order[is_tied]
-            ranked = pc.sort_indices(Labels(spelled.words, tied)._spelled())
+            ranked = pc.sort_indices(Labels(decoded.words, tied)._decoded())
             order[is_tied] = tied[np.frombuffer(ranked.buffers()[1], np.int64, len(tied))]
         return order
 
@@ -215,7 +216,7 @@ def join_labels(pieces: Sequence[Any]) -> Labels:
 
 
 @kernel
-def _spelled_bytes(offsets: NDArray[np.int64], codes: NDArray[np.int32]) -> int:
+def _decoded_bytes(offsets: NDArray[np.int64], codes: NDArray[np.int32]) -> int:
     """Or -1, if a code names no word."""
     size = 0
     for code in codes:
@@ -226,7 +227,7 @@ def _spelled_bytes(offsets: NDArray[np.int64], codes: NDArray[np.int32]) -> int:
 
 
 @kernel
-def _spell(offsets: NDArray, data: NDArray, codes: NDArray, ends: NDArray, out: NDArray) -> None:
+def _decode(offsets: NDArray, data: NDArray, codes: NDArray, ends: NDArray, out: NDArray) -> None:
     end = np.uint64(0)
     for at in range(len(codes)):
         start = np.uint64(offsets[codes[at]])

@@ -9,7 +9,7 @@ from apache_beam.transforms.error_handling import ErrorHandler
 
 from beam_sketch.engine.composite import Composite
 from beam_sketch.engine.monitor import count
-from beam_sketch.inputs.tables.validator import BadRecord as BadRecord
+from beam_sketch.inputs.tables.validator import BadRecord
 
 BAD = "bad"
 _LONGEST_REASON = 1000
@@ -17,12 +17,14 @@ _LONGEST_REASON = 1000
 beam.coders.registry.register_coder(BadRecord, beam.coders.RowCoder)
 
 
-def bad_record(source: str, line: int, record: str | bytes, reason: str) -> Any:
+def bad_record(
+    source: str, line: int, record: str | bytes, reason: str
+) -> beam.pvalue.TaggedOutput:
     """A `BadRecord`, counted, for a DoFn to emit under the tag `BAD`."""
     count("bad_records", 1)
     record = record_text(record) if isinstance(record, bytes) else record
-    texts = (_encodable(text) for text in (source, record, reason[:_LONGEST_REASON]))
-    return beam.pvalue.TaggedOutput(BAD, BadRecord(next(texts), line, *texts))
+    source, record, reason = map(_encodable, (source, record, reason[:_LONGEST_REASON]))
+    return beam.pvalue.TaggedOutput(BAD, BadRecord(source, line, record, reason))
 
 
 def record_text(data: bytes) -> str:

@@ -8,11 +8,11 @@ from collections.abc import Iterator
 from dataclasses import replace
 
 from beam_sketch.core.blocks import Block
-from beam_sketch.engine.bad_records import BadRecord, record_text
+from beam_sketch.engine.bad_records import record_text
 from beam_sketch.files import filesystem, streams
 from beam_sketch.files.identity import InputFile
 from beam_sketch.inputs.tables.splits import Split
-from beam_sketch.inputs.tables.validator import reporting_rejects
+from beam_sketch.inputs.tables.validator import BadRecord, reporting_rejects
 
 _LONGEST_RECORD = 1 << 16
 

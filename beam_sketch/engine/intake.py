@@ -22,13 +22,7 @@ from beam_sketch.core.blocks import BLOCK_ENTRIES, Block, Source
 from beam_sketch.core.errors import OptionError
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
-from beam_sketch.engine.bad_records import (
-    BAD,
-    BadRecord,
-    HandlesBadRecords,
-    as_bad_records,
-    bad_record,
-)
+from beam_sketch.engine.bad_records import BAD, HandlesBadRecords, as_bad_records, bad_record
 from beam_sketch.engine.file_rejects import blocks_and_rejects
 from beam_sketch.engine.monitor import count
 from beam_sketch.inputs.tables.batcher import BATCH_ENTRIES, Batcher, Rules
@@ -36,6 +30,7 @@ from beam_sketch.inputs.tables.namings import Naming, require_agreement
 from beam_sketch.inputs.tables.read_options import Ids, ReadOptions
 from beam_sketch.inputs.tables.splits import Split
 from beam_sketch.inputs.tables.table_pieces import NamedTable
+from beam_sketch.inputs.tables.validator import BadRecord
 
 _Tally = tuple[int, str]
 

@@ -104,7 +104,10 @@ def running_pipeline(
 
 def _run(pipeline: beam.Pipeline, options: views.PipelineOptions, alone: bool) -> None:
     if only_builds_graph(options):
-        pipeline.run() if _has_dry_run(options) else pipeline.to_runner_api()
+        if _has_dry_run(options):
+            pipeline.run()
+        else:
+            pipeline.to_runner_api()
         return
     lend = lending_arrays if alone and runs_in_this_process(options) else contextlib.nullcontext
     with lend(), keeping_scratch():

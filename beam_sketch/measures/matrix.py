@@ -13,7 +13,7 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.cores import thread_count
-from beam_sketch.core.errors import DataError
+from beam_sketch.core.errors import DataError, empty_matrix_error
 from beam_sketch.core.normalizations import Normalization
 from beam_sketch.core.norms import NormAccumulator, Norms, add_norms
 from beam_sketch.core.summary import Summary, summarise
@@ -26,7 +26,6 @@ from beam_sketch.passes.columns.partitioning import (
     Partitioned,
     Partitioner,
     cuts_of,
-    empty_matrix_error,
     partitions_of,
 )
 from beam_sketch.passes.columns.whole_columns import Normalizing
@@ -206,7 +205,7 @@ class Matrix:
         self.reading = reading.as_dict() if reading else None
         self.engine, self.records, self.passes = engine, records, 1
         if not records.summary.records:
-            raise empty_matrix_error(records.summary)
+            raise empty_matrix_error(records.summary.skipped)
         self._records = partitioned.sources()
         survey = records.survey
         self.tall = len(survey.columns) < min(len(survey.rows), _COUNTABLE_COLUMNS)
@@ -225,7 +224,7 @@ class Matrix:
         if self.repeated:
             self.cells = self.fold(self.groups, partial(_CellCensus, self.tall))
         if not self.cells.summary.records:
-            raise empty_matrix_error(records.summary)
+            raise empty_matrix_error(records.summary.skipped)
         exponent = math.frexp(largest.value)[1]
         self.exponent = exponent if abs(exponent) > 64 else 0
 

@@ -105,7 +105,7 @@ def _describe(terms: Terms, summary: Summary) -> dict[str, Any]:
         "delta": options.delta,
         "replace": options.replace,
         "trim": options.trim,
-        "biased": options.rule.biased,
+        "biased": options.definition.biased,
         "given_row_norms": options.has_row_norms,
         "sum_duplicates": options.sum_duplicates,
         "shape": [None if text[axis] else summary.shape[axis] for axis in (0, 1)],

@@ -212,4 +212,4 @@ Law = WithReplacement | WithoutReplacement
 def law_of(terms: Terms) -> Law:
     if terms.options.replace:
         return WithReplacement(terms)
-    return Largest(terms) if terms.options.rule.keeps_largest else WithoutReplacement(terms)
+    return Largest(terms) if terms.options.definition.keeps_largest else WithoutReplacement(terms)

@@ -140,18 +140,18 @@ class SketchOptions:
             method = "bernstein" if error is None or has_row_norms else "balanced"
         if not isinstance(method, str) or method not in METHODS:
             raise OptionError(f"unknown method {method!r}. Choose from {', '.join(METHODS)}.")
-        rule = METHODS[method]
+        definition = METHODS[method]
         if not _is_number(delta) or not 0 < delta < 1:
             raise OptionError(f"delta is a probability: give one between 0 and 1, not {delta!r}.")
         if replace not in (None, True, False):
             raise OptionError(f"replace must be True, False or None, not {replace!r}.")
-        if replace and (rule.keeps_largest or rule.is_fitted):
+        if replace and (definition.keeps_largest or definition.is_fitted):
             raise OptionError(f"method {method} keeps an entry once: it cannot use replacement.")
         if trim is not None and method != "l2-trim":
             raise OptionError(f"trim goes only with method l2-trim, not with {method}.")
         if trim is not None and (not _is_number(trim) or trim < 0):
             raise OptionError(f"trim must be a number from 0, such as 0.1, not {trim!r}.")
-        if has_row_norms and not rule.takes_row_norms:
+        if has_row_norms and not definition.takes_row_norms:
             takers = " and ".join(name for name, row in METHODS.items() if row.takes_row_norms)
             raise OptionError(f"row norms go only with the methods {takers}, not with {method}.")
         if (error := _checked_error(error, method, replace)) is not None:
@@ -167,14 +167,14 @@ class SketchOptions:
                 )
             replace = False
         seed = check_seed(seed)
-        if rule.is_fitted:
+        if definition.is_fitted:
             default_cap = min(default_cap, DEFAULT_TUNED_CAP)
         options = cls(
             budget=default_cap if samples is None else parse_budget(samples),
             method=method,
             delta=float(delta),
             seed=seed,
-            replace=rule.replaces_by_default if replace is None else bool(replace),
+            replace=definition.replaces_by_default if replace is None else bool(replace),
             trim=float(DEFAULT_TRIM if trim is None else trim) if method == "l2-trim" else None,
             has_row_norms=has_row_norms,
             sum_duplicates=bool(sum_duplicates),
@@ -194,17 +194,17 @@ class SketchOptions:
         return options
 
     @property
-    def rule(self) -> Method:
+    def definition(self) -> Method:
         return METHODS[self.method]
 
     @property
     def two_pass(self) -> bool:
-        return self.keep_symmetry or (self.rule.needs is not None and not self.has_row_norms)
+        return self.keep_symmetry or (self.definition.needs is not None and not self.has_row_norms)
 
     @property
     def needs(self) -> Needs:
         """What a first pass collects."""
-        return self.rule.needs or Needs()
+        return self.definition.needs or Needs()
 
     def for_one_use(self) -> SketchOptions:
         """Without a seed, two uses of one transform must not share even their `entropy`."""
@@ -214,7 +214,7 @@ class SketchOptions:
         budget = self.budget
         shown = {
             "samples": f"{float(100 * budget):g}%" if isinstance(budget, Fraction) else budget,
-            "method": self.method + (" (biased)" if self.rule.biased else ""),
+            "method": self.method + (" (biased)" if self.definition.biased else ""),
             "delta": self.delta,
             "seed": self.seed if self.seed is None or self.seed < 2**63 else str(self.seed),
             "replace": self.replace,
@@ -236,16 +236,17 @@ class SketchOptions:
 
     @property
     def refines(self) -> bool:
-        return self.error is not None or self.compact or self.rule.is_fitted
+        return self.error is not None or self.compact or self.definition.is_fitted
 
     def samples_for(self, records: int) -> int:
         """The budget for a matrix of this many records."""
         samples = self.budget
         if isinstance(samples, Fraction):
             samples = _within_limit(max(1, round(samples * records)))
-        if self.rule.is_fitted and samples > MAX_TUNED_SAMPLES:
+        if self.definition.is_fitted and samples > MAX_TUNED_SAMPLES:
+            draws = self.definition.draws(samples)
             raise OptionError(
-                f"a tuned sketch of {samples:,} entries is fitted to {self.rule.draws(samples):,}, "
+                f"a tuned sketch of {samples:,} entries is fitted to {draws:,}, "
                 f"which one worker cannot hold. Give samples of at most {MAX_TUNED_SAMPLES:,}, or "
                 "use the method balanced, which takes any size."
             )
@@ -253,5 +254,5 @@ class SketchOptions:
 
     def tuning(self, records: int) -> Tuning:
         """The settings of the draw, for a matrix of this many records."""
-        draws = self.rule.draws(self.samples_for(records))
+        draws = self.definition.draws(self.samples_for(records))
         return Tuning(draws, self.delta, self.trim or 0.0, self.replace)

@@ -83,7 +83,7 @@ def plan_after_survey(options: SketchOptions, survey: Survey, sharded: bool = Tr
     refuse_too_many_rows(len(survey.rows))
     records = survey.totals.summary.records
     tuning = options.tuning(records)
-    weights = options.rule.weights(survey, tuning) if records else Weights()
+    weights = options.definition.weights(survey, tuning) if records else Weights()
     shards = _shards(max(1, min(tuning.samples, records)), sharded)
     return Plan(Terms(options, tuning.samples, shards, survey.totals, weights.total), weights)
 
@@ -96,7 +96,9 @@ def plan_one_pass(
     weights = Weights()
     if row_norms or not options.has_row_norms:
         refuse_too_many_rows(len(row_norms or nothing))
-        weights = options.rule.weights(Survey(Totals(), row_norms or nothing, nothing), tuning)
+        weights = options.definition.weights(
+            Survey(Totals(), row_norms or nothing, nothing), tuning
+        )
     # Given norms say nothing of the total weight: only their ratios are trusted.
     weights = replace(weights, total=None, least_total=Fraction(0))
     return Plan(Terms(options, tuning.samples, _shards(tuning.samples, sharded)), weights)

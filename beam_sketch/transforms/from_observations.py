@@ -8,10 +8,11 @@ from typing import Any
 import apache_beam as beam
 
 from beam_sketch.core.errors import DataError
-from beam_sketch.engine.bad_records import BAD, BadRecord, as_bad_records, bad_record
+from beam_sketch.engine.bad_records import BAD, as_bad_records, bad_record
 from beam_sketch.engine.intake import TakesEntries, flushed
 from beam_sketch.inputs.tables.batcher import Batcher, Rules, refusal
 from beam_sketch.inputs.tables.observations import Observation, observation_of
+from beam_sketch.inputs.tables.validator import BadRecord
 
 
 def _observation(element: Any, rules: Rules) -> Observation:

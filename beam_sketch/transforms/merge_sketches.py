@@ -263,5 +263,5 @@ class MergeSketches(Composite):
         names = ["seed", "error", "compact"]
         if self._options.budget != MAX_SAMPLES:
             names.append("samples")
-        names += ["method"] if self._options.rule.is_fitted else []
+        names += ["method"] if self._options.definition.is_fitted else []
         return {"paths": len(self._paths), **{name: shown[name] for name in names if name in shown}}

@@ -82,7 +82,7 @@ class ReservoirCombineFn(MergeReservoirsFn):
         )
         self._columns = checked_columns(columns)
         if options.two_pass:
-            one_pass = ", ".join(name for name, rule in METHODS.items() if rule.needs is None)
+            one_pass = ", ".join(name for name, method in METHODS.items() if method.needs is None)
             raise OptionError(
                 f"method {options.method} needs a first pass, which a CombineFn cannot make. "
                 f"Use SketchMatrix, give row_norms, or choose from {one_pass}."

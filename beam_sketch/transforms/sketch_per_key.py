@@ -17,7 +17,7 @@ from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.norms import Norms
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.engine import windows
-from beam_sketch.engine.bad_records import BAD, BadRecord, as_bad_records, bad_record
+from beam_sketch.engine.bad_records import BAD, as_bad_records, bad_record
 from beam_sketch.engine.intake import flushed
 from beam_sketch.engine.steps.merging import published
 from beam_sketch.engine.steps.refining import reported
@@ -32,6 +32,7 @@ from beam_sketch.inputs.tables.batcher import (
     sources_from,
 )
 from beam_sketch.inputs.tables.namings import Naming, require_agreement
+from beam_sketch.inputs.tables.validator import BadRecord
 from beam_sketch.passes.scratch_list import ScratchList
 from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.sketching.plan import plan_one_pass

@@ -21,11 +21,11 @@ from apache_beam.utils.timestamp import Timestamp
 
 from beam_sketch.core.errors import OptionError
 from beam_sketch.engine import windows
-from beam_sketch.engine.bad_records import BadRecord
 from beam_sketch.engine.composite import Composite
 from beam_sketch.engine.streams.stable_writes import StableParDo
 from beam_sketch.engine.streams.watched_files import leave_receipts
 from beam_sketch.files import filesystem
+from beam_sketch.inputs.tables.validator import BadRecord
 
 _FILE_LINES = 10_000
 _FILES_FOR_A_WINDOW = 4

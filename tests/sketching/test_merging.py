@@ -42,7 +42,7 @@ def to_block(triples):
 def plan_for(blocks, options):
     if not options.two_pass:
         return plan.plan_one_pass(options)
-    surveyors = [Surveyor(options.rule.needs) for _ in blocks]
+    surveyors = [Surveyor(options.definition.needs) for _ in blocks]
     for surveyor, block in zip(surveyors, blocks, strict=True):
         surveyor.add(block)
     shards = [shard for one in surveyors for _, shard in collect_survey([one]).shards()]

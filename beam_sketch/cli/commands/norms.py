@@ -12,10 +12,16 @@ from collections.abc import Iterable
 
 from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.beam_flags import accept_beam_flags
-from beam_sketch.cli.commands.sketch import empty_matrix_error, name_inputs
+from beam_sketch.cli.commands.sketch import name_inputs
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import warn
-from beam_sketch.core.errors import DataError, OptionError, OutputExistsError, check_seed
+from beam_sketch.core.errors import (
+    DataError,
+    OptionError,
+    OutputExistsError,
+    check_seed,
+    empty_matrix_error,
+)
 from beam_sketch.files import filesystem
 from beam_sketch.sketching.survey import Needs, Survey, add_surveys
 
@@ -46,7 +52,7 @@ def _write(keyed: tuple[int, Iterable[Survey]], path: str, inputs: str, fraction
     survey = add_surveys(list(keyed[1]))
     summary = survey.totals.summary
     if not summary.records:
-        raise empty_matrix_error(inputs, summary.skipped)
+        raise empty_matrix_error(summary.skipped, inputs)
     if not len(survey.rows):
         raise DataError(
             f"{fraction:g} of the columns of {inputs} is none. Raise --column-fraction."

@@ -13,7 +13,7 @@ from typing import Any
 
 from beam_sketch.cli.beam_flags import accept_beam_flags
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
-from beam_sketch.core.errors import OptionError
+from beam_sketch.core.errors import OptionError, empty_matrix_error
 from beam_sketch.inputs.reading import StoredReading, printable
 from beam_sketch.inputs.tables.read_options import ReadOptions
 
@@ -33,7 +33,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def execute(args: argparse.Namespace) -> None:
-    from beam_sketch.cli.commands.sketch import empty_matrix_error, name_inputs
+    from beam_sketch.cli.commands.sketch import name_inputs
     from beam_sketch.inputs.preview import preview
 
     if args.entries < 1:
@@ -46,7 +46,7 @@ def execute(args: argparse.Namespace) -> None:
     options = ReadOptions(**read_keywords(args))
     reading, block, is_whole = preview(args.inputs, options, args.entries, args.scan)
     if reading is None:
-        raise empty_matrix_error(name_inputs(args.inputs), 0)
+        raise empty_matrix_error(0, name_inputs(args.inputs))
     columns: dict[str, list[Any]] = {"row": block.row.tolist(), "col": block.col.tolist()}
     columns["value"] = block.value.tolist()
     for axis, name in enumerate(("row", "col")):

@@ -19,7 +19,7 @@ from beam_sketch.cli.commands.stats import add_normalize_argument
 from beam_sketch.cli.input_options import add_input_arguments, read_keywords
 from beam_sketch.cli.phrases import describe_shape, method_name, warn
 from beam_sketch.cli.reading_line import tell_reading
-from beam_sketch.core.errors import DataError
+from beam_sketch.core.errors import empty_matrix_error
 from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.sketching.methods import METHODS
 from beam_sketch.sketching.options import (
@@ -113,25 +113,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     accept_beam_flags(parser)
 
 
-def empty_matrix_error(inputs: str, skipped: int) -> DataError:
-    if skipped:
-        return DataError(
-            f"{inputs} has no valid non-zero entry: {skipped:,} records were skipped. "
-            "Run without --skip-invalid to see why."
-        )
-    return DataError(
-        f"{inputs} is empty or all zero: there is no non-zero entry. "
-        "Check the path, and that --columns names the right value column."
-    )
-
-
 def name_inputs(inputs: list[str]) -> str:
     return inputs[0] + (f" (with {len(inputs) - 1} more)" if len(inputs) > 1 else "")
 
 
 def _require_entries(part: SketchPart, inputs: str) -> SketchPart:
     if not part.info["input_entries"]:
-        raise empty_matrix_error(inputs, part.info["skipped_records"])
+        raise empty_matrix_error(part.info["skipped_records"], inputs)
     return part
 
 

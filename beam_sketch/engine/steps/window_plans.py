@@ -32,7 +32,7 @@ _ROW_BYTES = 16
 class WorkersPlan:
     """The pieces of the plan for norms in a file or in memory, which each worker works out.
 
-    A candidate bears its own weight, so it does no harm if workers find different files.
+    Each candidate carries its weight, so it does no harm if workers find different files.
     """
 
     norms: str | Norms

@@ -21,7 +21,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from beam_sketch.core.blocks import Block, Source
-from beam_sketch.core.errors import DataError
 from beam_sketch.core.summary import Summary, summarise
 from beam_sketch.files.filesystem import is_remote
 from beam_sketch.files.scratch import Handle, Scratch
@@ -102,18 +101,6 @@ def _stored(
         return Partitioned()
     run, counts = Run.stored(scratch, blocks, labels, depth)
     return Partitioned(ranges={prefix: _Range((run,), counts)})
-
-
-def empty_matrix_error(summary: Summary) -> DataError:
-    if summary.skipped:
-        return DataError(
-            f"the matrix has no valid non-zero entry: {summary.skipped:,} records were skipped. "
-            "Run without --skip-invalid to see why."
-        )
-    return DataError(
-        "the matrix is empty or all zero. Check the path, and that --columns names the right "
-        "value column."
-    )
 
 
 def keyed(block: Block) -> Block:

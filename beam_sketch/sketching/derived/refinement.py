@@ -160,7 +160,7 @@ def _compacted(part: SketchPart, step: float, options: SketchOptions) -> SketchP
 def refined(parts: Iterable[SketchPart], options: SketchOptions) -> Iterator[SketchPart]:
     """All parts of one sketch, as the options want them."""
     error = None
-    if options.rule.is_fitted:
+    if options.definition.is_fitted:
         parts, error = _tuned(gathered(parts), options)
     elif options.error is not None:
         parts = _cut(ScratchList(parts), options)

@@ -189,9 +189,9 @@ def summed(index: int, pieces: Sequence[Addends], plan: SumPlan) -> SketchPart:
 def thinning_options(options: SketchOptions) -> SketchOptions | None:
     """For the sample of `sizes_of`, or None where the sum is not thinned."""
     budget = options.budget
-    if options.rule.is_fitted:
+    if options.definition.is_fitted:
         # A share is of the whole sum, which the fit must therefore see.
-        budget = options.rule.draws(budget) if isinstance(budget, int) else MAX_SAMPLES
+        budget = options.definition.draws(budget) if isinstance(budget, int) else MAX_SAMPLES
     if budget == MAX_SAMPLES:
         return None
     seed = derive_salt("merge", options.entropy)  # no cell repeats, so a seed is always safe

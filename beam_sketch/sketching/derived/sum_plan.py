@@ -160,7 +160,9 @@ def refuse_untunable(inputs: Sequence[Named], options: SketchOptions) -> None:
                 "input again with --method balanced (method=), or tune it as it is sketched."
             )
     entries = sum(info["entries"] for _, info in inputs)
-    if not isinstance(options.budget, int) and entries > options.rule.draws(MAX_TUNED_SAMPLES):
+    if not isinstance(options.budget, int) and entries > options.definition.draws(
+        MAX_TUNED_SAMPLES
+    ):
         raise DataError(
             f"one worker cannot hold the {entries:,} entries that this share would be tuned to. "
             f"Give samples as a number, of at most {MAX_TUNED_SAMPLES:,}."
@@ -215,7 +217,7 @@ def plan_sum(inputs: Sequence[Named], options: SketchOptions) -> tuple[SumPlan, 
     _refuse_repeats(used)
     _refuse_unlike_ids(used)
     _refuse_unlike_scales(used)
-    if options.rule.is_fitted:
+    if options.definition.is_fitted:
         refuse_untunable(used, options)
     infos, filled = [info for _, info in inputs], [info for _, info in used]
     info = {
@@ -240,7 +242,7 @@ def plan_sum(inputs: Sequence[Named], options: SketchOptions) -> tuple[SumPlan, 
         info["normalize"] = kind
     if filled and all(one.get("symmetric") for one in filled):
         # Thinning to a size draws a cell and its mirror image apart.
-        room = options.rule.draws(options.budget) if isinstance(options.budget, int) else 0
+        room = options.definition.draws(options.budget) if isinstance(options.budget, int) else 0
         info["symmetric"] = room >= sum(one["entries"] for one in filled)
     if any(map(is_of_sketches, filled)):
         info["of_sketches"] = True

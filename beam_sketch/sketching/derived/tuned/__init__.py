@@ -1,1 +1,1 @@
-"""The tuned sketch: a small matrix that is fitted, in memory, to a larger unbiased sample."""
+"""How is a tuned sketch fitted, in memory, to a larger unbiased sample?"""

@@ -209,12 +209,12 @@ def test_public_files():
 
 
 def long_labels(size):
-    """50 labels of 9 kB, which spelled out over 250,000 records pass 2 GiB."""
+    """50 labels of 9 kB, which decoded for 250,000 records pass 2 GiB."""
     labels = pa.array([f"{number:02d}" + "x" * 9000 for number in range(50)])
     return pa.DictionaryArray.from_arrays(np.arange(size, dtype=np.int32) % 50, labels)
 
 
-def test_long_dictionary_labels_are_never_spelled_out(tmp_path):
+def test_long_dictionary_labels_are_never_decoded(tmp_path):
     table = pa.table({"row": np.arange(300_000), "col": long_labels(300_000)})
     pq.write_table(table, tmp_path / "m.parquet")
     for block in (read(tmp_path / "m.parquet"), concatenate(list(sources_from([table])))):
