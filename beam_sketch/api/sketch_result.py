@@ -19,15 +19,15 @@ from beam_sketch.core.blocks import Block
 from beam_sketch.core.cells import number_ids
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.name_lists import NamePair, held_names, name_array
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.sketching.derived.estimate import (
+    SampledEntries,
     best_gamma,
     check_shrink,
     estimated_error,
     exact_shares,
 )
 from beam_sketch.sketching.derived.refinement import refined, warnings_of
-from beam_sketch.sketching.derived.sampled_entries import SampledEntries
 from beam_sketch.sketching.derived.sum_plan import nonce_of, refuse_untunable
 from beam_sketch.sketching.derived.thinning import in_parts
 from beam_sketch.sketching.options import SketchOptions
@@ -62,9 +62,7 @@ class Sketch:
     # Makes NumPy leave `x @ sketch` to `__rmatmul__`.
     __array_ufunc__ = None
 
-    def __init__(
-        self, info: dict[str, Any], table: pa.Table, names: NamePair = (None, None)
-    ) -> None:
+    def __init__(self, info: Info, table: pa.Table, names: NamePair = (None, None)) -> None:
         self.info = info
         self._names = names
         self._table = table
@@ -334,7 +332,7 @@ def entries_of(sketch: Sketch, shrink: str | float | None) -> Block:
     return Block(row, col, table["value"].to_numpy())
 
 
-def _from_tables(info: dict[str, Any], tables: Sequence[pa.Table], names: NamePair) -> Sketch:
+def _from_tables(info: Info, tables: Sequence[pa.Table], names: NamePair) -> Sketch:
     table = pa.concat_tables(tables)
     if len(tables) > 1:
         table = table.sort_by([("row", "ascending"), ("col", "ascending")])

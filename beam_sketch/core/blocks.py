@@ -10,14 +10,14 @@ from numpy.typing import NDArray
 
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import hash_records
-from beam_sketch.core.labels import Labels, hash_labels, join_labels
+from beam_sketch.core.labels import IdArray, Labels, hash_labels, join_labels
 
 MAX_ID = 2**63 - 1
 # Entries in a block that we cut: 24 MB with integer ids.
 BLOCK_ENTRIES = 1 << 20
 
 
-def is_text(ids: Any) -> bool:
+def is_text(ids: IdArray) -> bool:
     return bool(ids.dtype == object)
 
 

@@ -4,11 +4,11 @@ from __future__ import annotations
 
 import hashlib
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from beam_sketch.core.hashing import LONG_LABEL, hash_words
 from beam_sketch.core.index import clipped_take
@@ -32,7 +32,7 @@ class Labels:
         self._word_keys: NDArray[np.int64] | None = None
 
     @classmethod
-    def of(cls, ids: Any) -> Labels:
+    def of(cls, ids: IdArray | Sequence[str]) -> Labels:
         return ids if isinstance(ids, Labels) else cls(pa.array(ids, pa.large_string()))
 
     def __len__(self) -> int:
@@ -110,12 +110,12 @@ class Labels:
             decoded.words.cast(pa.string()) if decoded.buffers()[0][-1] < 2**31 else decoded.words
         )
 
-    def __array__(self, dtype: Any = None, copy: bool | None = None) -> NDArray:
+    def __array__(self, dtype: DTypeLike | None = None, copy: bool | None = None) -> NDArray:
         few = self.compacted()
         words = few.words.to_numpy(zero_copy_only=False)
         return np.asarray(words if few.codes is None else words[few.codes], dtype)
 
-    def astype(self, dtype: Any, copy: bool = True) -> NDArray:
+    def astype(self, dtype: DTypeLike, copy: bool = True) -> NDArray:
         return np.asarray(self, dtype)
 
     def tolist(self) -> list[str]:
@@ -187,6 +187,10 @@ class Labels:
         return order
 
 
+# The ids on one axis of some entries: int64, or text as Python strings or as `Labels`.
+IdArray: TypeAlias = NDArray | Labels
+
+
 def _unpickled(lengths: NDArray, data: NDArray[np.uint8], codes: NDArray | None) -> Labels:
     offsets = np.zeros(len(lengths) + 1, np.int64)
     np.cumsum(lengths, out=offsets[1:])
@@ -194,12 +198,12 @@ def _unpickled(lengths: NDArray, data: NDArray[np.uint8], codes: NDArray | None)
     return Labels(pa.Array.from_buffers(pa.large_string(), len(lengths), buffers), codes)
 
 
-def hash_labels(labels: Any) -> NDArray[np.int64]:
+def hash_labels(labels: IdArray) -> NDArray[np.int64]:
     """A 63-bit key for each string."""
     return Labels.of(labels).keys()
 
 
-def join_labels(pieces: Sequence[Any]) -> Labels:
+def join_labels(pieces: Sequence[IdArray]) -> Labels:
     held = [Labels.of(piece).compacted() for piece in pieces]
     if all(piece.codes is None for piece in held):
         return Labels(pa.concat_arrays([piece.words for piece in held]))

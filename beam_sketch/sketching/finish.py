@@ -12,6 +12,7 @@ import numpy as np
 from beam_sketch.core.cells import sort_cells
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
+from beam_sketch.core.labels import IdArray
 from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.core.summary import Summary
 from beam_sketch.sketching.candidates import Candidates
@@ -96,7 +97,7 @@ def _check_conservation(terms: Terms, tallies: list[Tally], seen: Tally) -> None
     )
 
 
-def _describe(terms: Terms, summary: Summary) -> dict[str, Any]:
+def _describe(terms: Terms, summary: Summary) -> Info:
     options, text = terms.options, summary.text or (False, False)
     return {
         "method": options.method,
@@ -156,7 +157,7 @@ def keep(reservoir: Reservoir, cutoff: SampleCutoff) -> SketchPart:
     )
 
 
-def _of_kind(ids: Any, is_text: bool) -> Any:
+def _of_kind(ids: IdArray, is_text: bool) -> IdArray:
     """A shard without entries does not know the kind of its ids."""
     return ids if len(ids) else np.empty(0, object if is_text else np.int64)
 

@@ -9,12 +9,11 @@ import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from beam_sketch.sketching.laws import WithReplacement, law_of
+from beam_sketch.sketching.laws import Rank, WithReplacement, law_of
 from beam_sketch.sketching.plan import Terms
 from beam_sketch.sketching.reservoir import Reservoir
 
@@ -69,7 +68,7 @@ def merged_standings(standings: Sequence[Standing]) -> Standing:
     return replace(standings[0], total=total, rungs=rungs, counts=np.diff(reached, prepend=0))
 
 
-def floor_from_standings(standings: Iterable[Standing]) -> Any:
+def floor_from_standings(standings: Iterable[Standing]) -> Rank:
     """A rank that the sample, or one shard of it, lies above, even if every record draws again."""
     standings = list(standings)
     law = law_of(standings[0].terms)

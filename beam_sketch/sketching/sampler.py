@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from dataclasses import replace
 from fractions import Fraction
-from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
@@ -17,6 +16,7 @@ from beam_sketch.core.rounding import scaled_magnitudes
 from beam_sketch.core.summary import summarise
 from beam_sketch.sketching.candidates import Candidates
 from beam_sketch.sketching.draws import Draws
+from beam_sketch.sketching.laws import Rank
 from beam_sketch.sketching.plan import Plan, Terms
 from beam_sketch.sketching.reservoir import Reservoir, higher
 from beam_sketch.sketching.survey import SLICE_ENTRIES
@@ -39,7 +39,7 @@ class Sampler:
         floor: a rank that the sample is known to lie above.
     """
 
-    def __init__(self, plan: Plan, window: object = None, floor: Any = -math.inf) -> None:
+    def __init__(self, plan: Plan, window: object = None, floor: Rank = -math.inf) -> None:
         self._weights, self._word_factors = plan.weights, WordFactors()
         seeded = plan.terms.options.seed is not None
         self._draws = Draws(salt_of(plan.terms, window, "draw") if seeded else None)

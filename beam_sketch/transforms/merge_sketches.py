@@ -12,7 +12,7 @@ import apache_beam as beam
 
 from beam_sketch.core.blocks import BLOCK_ENTRIES, Source
 from beam_sketch.core.errors import OptionError
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.coders import use_compact_coder
 from beam_sketch.engine.composite import Composite
@@ -34,6 +34,7 @@ from beam_sketch.sketching.derived.sum_inputs import merge_options, plan_merge
 from beam_sketch.sketching.derived.sum_plan import Origin, SumPlan
 from beam_sketch.sketching.derived.thinning import joined
 from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
+from beam_sketch.store.manifest import Listing
 from beam_sketch.store.sketch_folder import read_part
 from beam_sketch.store.sketch_search import find_sketches
 from beam_sketch.transforms.sketch_matrix import SketchMatrix
@@ -44,8 +45,8 @@ _MOST_FILES_IN_A_TASK = 64
 
 class _File(NamedTuple):
     folder: str
-    listing: dict[str, Any]
-    info: dict[str, Any]
+    listing: Listing
+    info: Info
     origin: Origin
 
 

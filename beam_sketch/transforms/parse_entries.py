@@ -105,7 +105,9 @@ class _ParseFn(beam.DoFn):
         for entries in parsed:
             yield from _stamped(entries, messages, firsts)
 
-    def _refused(self, message: _Message, number: int, line: bytes, reason: str) -> Any:
+    def _refused(
+        self, message: _Message, number: int, line: bytes, reason: str
+    ) -> beam.pvalue.TaggedOutput:
         source = _source(message.element)
         if not self._sets_aside:
             raise DataError(

@@ -172,17 +172,19 @@ class ReadMatrix(HandlesBadRecords):
             exclude=exclude,  # type: ignore[arg-type]
         )
 
-    def expand(self, begin: Any) -> beam.PCollection:
+    def expand(self, begin: beam.pvalue.PBegin) -> beam.PCollection:
         return self._splits(begin, self._options)
 
-    def expand_with_bad_records(self, begin: Any) -> tuple[beam.PCollection, beam.PCollection]:
+    def expand_with_bad_records(
+        self, begin: beam.pvalue.PBegin
+    ) -> tuple[beam.PCollection, beam.PCollection]:
         splits = self._splits(begin, dataclasses.replace(self._options, skip_invalid=True))
         check = beam.FlatMap(checked_split, even_if_skipping=True)
         checked = splits | "Check" >> check.with_outputs(BAD, main="splits")
         checked.splits.element_type = Source
         return checked.splits, as_bad_records(checked[BAD])
 
-    def _splits(self, begin: Any, options: ReadOptions) -> beam.PCollection:
+    def _splits(self, begin: beam.pvalue.PBegin, options: ReadOptions) -> beam.PCollection:
         patterns = list(map(absolute, self._patterns))
         options = dataclasses.replace(options, exclude=tuple(map(absolute, options.exclude)))
         splits = (

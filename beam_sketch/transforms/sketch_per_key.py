@@ -90,9 +90,9 @@ def _with_naming(entries: Any, naming: Naming) -> Any:
 def _without_namings(values: Iterable[Any]) -> Iterator[Any]:
     namings: collections.Counter[Naming] = collections.Counter()
     for value in values:
-        entries, kind, *names = value if isinstance(value, list) else (value, "record")
-        namings[Naming(tuple(names), kind)] += 1
-        yield entries
+        is_named = isinstance(value, list)
+        namings[Naming(tuple(value[2:]), value[1]) if is_named else Naming()] += 1
+        yield value[0] if is_named else value
     require_agreement(namings)
 
 

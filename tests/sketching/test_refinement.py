@@ -8,7 +8,7 @@ import beam_sketch as bs
 from beam_sketch.measures.synthetic import synthetic_ratings
 from beam_sketch.passes import scratch_list
 from beam_sketch.sketching import plan
-from beam_sketch.sketching.derived import sampled_entries
+from beam_sketch.sketching.derived import estimate
 from tests.api.test_merge import assert_mean, days, dense
 from tests.sketching.test_estimate import EVEN, counts, true_error
 from tests.support import as_table, entries_of, random_matrix
@@ -113,7 +113,7 @@ def test_one_seed_gives_one_sketch_in_any_order_and_any_parts(monkeypatch):
 def test_ids_that_share_numbers_give_nearly_the_same_estimate(monkeypatch):
     matrix = counts(40, 6000)
     exact = bs.sketch(matrix, 20_000, method="balanced", seed=0).estimated_error
-    monkeypatch.setattr(sampled_entries, "EXACT_ENTRIES", 8000)
+    monkeypatch.setattr(estimate, "EXACT_ENTRIES", 8000)
     shared = bs.sketch(matrix, 20_000, method="balanced", seed=0).estimated_error
     assert shared != exact
     assert shared == pytest.approx(exact, rel=0.1)

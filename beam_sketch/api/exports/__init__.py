@@ -1,1 +1,1 @@
-"""A sketch or vectors as one file that other tools open."""
+"""How do a sketch or vectors become one file that other tools open?"""

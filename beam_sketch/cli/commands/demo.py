@@ -5,7 +5,7 @@ from __future__ import annotations
 import argparse
 import os
 import tempfile
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 from beam_sketch.api.progress import progress_bars
 from beam_sketch.cli.beam_flags import accept_beam_flags
@@ -14,6 +14,8 @@ from beam_sketch.cli.phrases import describe_bytes, stored_bytes
 
 if TYPE_CHECKING:
     from numpy.typing import NDArray
+
+    from beam_sketch import Sketch, SketchMatrix
 
 _RANK = 10
 _JUDGED_CELLS = 1000
@@ -65,7 +67,7 @@ def execute(args: argparse.Namespace) -> None:
     draw(model, args.picture, groups)
 
 
-def _sketched(path: str, sampler: Any, folder: str, flags: list[str]) -> Any:
+def _sketched(path: str, sampler: SketchMatrix, folder: str, flags: list[str]) -> Sketch:
     import beam_sketch as bs
     from beam_sketch.engine import launch
 

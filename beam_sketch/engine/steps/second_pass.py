@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any
+from typing import Any, cast
 
 import apache_beam as beam
 from apache_beam.transforms.window import BoundedWindow
@@ -108,7 +108,8 @@ def _by_shard(standings: beam.PCollection) -> beam.PCollection:
 
 
 def _floor(_: int, standings: Iterable[Standing]) -> float:
-    return floor_from_standings(standings)
+    """No method of two passes has complex ranks."""
+    return cast(float, floor_from_standings(standings))
 
 
 def _standing(shard: int, reservoir: Reservoir) -> tuple[int, Standing]:

@@ -13,7 +13,7 @@ from apache_beam.utils.windowed_value import PaneInfo
 
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.core.name_lists import NamePair
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.engine import windows
 from beam_sketch.engine.gather import Gather
 from beam_sketch.engine.monitor import count
@@ -33,7 +33,7 @@ _LOG = logging.getLogger("beam_sketch")
 class PartFacts(NamedTuple):
     """A part without its entries."""
 
-    info: dict[str, Any]
+    info: Info
     number: int
     parts: int
     entries: int
@@ -53,7 +53,7 @@ def facts_of(part: SketchPart) -> PartFacts:
     return PartFacts(part.info, part.index, part.parts, len(part), part.names)
 
 
-def sketch_key(info: dict[str, Any]) -> str:
+def sketch_key(info: Info) -> str:
     """The same for the parts of one sketch."""
     return json.dumps(info, sort_keys=True)
 

@@ -19,8 +19,12 @@ from beam_sketch.core.blocks import Block
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.passes.scratch_list import ScratchList
-from beam_sketch.sketching.derived.estimate import Estimate, exact_shares
-from beam_sketch.sketching.derived.sampled_entries import EntryChunk, SampledEntries
+from beam_sketch.sketching.derived.estimate import (
+    EntryChunk,
+    Estimate,
+    SampledEntries,
+    exact_shares,
+)
 from beam_sketch.sketching.derived.thinning import thinned, uniforms
 
 Singles = NDArray[np.float32]

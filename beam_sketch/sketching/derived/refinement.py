@@ -7,7 +7,6 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterable, Iterator
-from typing import Any
 
 import numpy as np
 
@@ -18,11 +17,10 @@ from beam_sketch.core.compact_values import (
 )
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
-from beam_sketch.core.sketch_part import SketchPart
+from beam_sketch.core.sketch_part import Info, SketchPart
 from beam_sketch.passes.scratch_list import ScratchList, grouped
 from beam_sketch.sketching.derived.error_cut import ErrorCut
-from beam_sketch.sketching.derived.estimate import Estimate, why_no_estimate
-from beam_sketch.sketching.derived.sampled_entries import SampledEntries
+from beam_sketch.sketching.derived.estimate import Estimate, SampledEntries, why_no_estimate
 from beam_sketch.sketching.derived.sketch_sums import SHARED_DRAWS_ADVICE
 from beam_sketch.sketching.derived.thinning import in_parts, joined, renumbered, uniforms
 from beam_sketch.sketching.derived.tuned.tuning import gathered, tuned
@@ -33,18 +31,18 @@ from beam_sketch.sketching.options import MAX_SAMPLES, SketchOptions
 _ROUNDING_SHARE = 1 / 47
 
 
-def _salt(purpose: str, options: SketchOptions, info: dict[str, Any]) -> int:
+def _salt(purpose: str, options: SketchOptions, info: Info) -> int:
     """With the fingerprint, sketches of other data draw apart even under one seed."""
     window = info["window"] and (info["window"]["start"], info["window"]["end"])
     drawn = info["method"], info["samples"], info.get("merged", {}).get("ids")
     return derive_salt(purpose, options.entropy, info["input_fingerprint"], window, drawn)
 
 
-def _entries_of(parts: Iterable[SketchPart], info: dict[str, Any]) -> SampledEntries:
+def _entries_of(parts: Iterable[SketchPart], info: Info) -> SampledEntries:
     return SampledEntries(parts, min(info["samples"], info["input_entries"]))
 
 
-def cap_advice(info: dict[str, Any]) -> str | None:
+def cap_advice(info: Info) -> str | None:
     """What to say of a sketch that did not reach the error that was asked for."""
     if "target_error" not in info or not info["input_entries"]:
         return None
@@ -68,7 +66,7 @@ def cap_advice(info: dict[str, Any]) -> str | None:
     )
 
 
-def warnings_of(info: dict[str, Any]) -> Iterator[str]:
+def warnings_of(info: Info) -> Iterator[str]:
     """What to tell whoever made the sketch with this manifest."""
     if info["identical_records"]:
         yield SHARED_DRAWS_ADVICE if "merged" in info else IDENTICAL_RECORDS_ADVICE
@@ -88,7 +86,7 @@ def _round_up(number: float) -> int:
     return math.ceil(1.15 * number / unit) * unit
 
 
-def refuse_uncuttable(info: dict[str, Any]) -> None:
+def refuse_uncuttable(info: Info) -> None:
     if reason := why_no_estimate(info):
         raise DataError(
             f"this sketch cannot be cut to an error: {reason}. Give --samples (samples=) alone."
@@ -119,7 +117,7 @@ def _tuned(sample: SketchPart, options: SketchOptions) -> tuple[Iterable[SketchP
     return in_parts(whole), error
 
 
-def _rounding_step(parts: Iterable[SketchPart], info: dict[str, Any], error: float | None) -> float:
+def _rounding_step(parts: Iterable[SketchPart], info: Info, error: float | None) -> float:
     """The step for entries without noise of their own: a power of two, or 0 to leave them be.
 
     `error` is ‖A − B‖₂, where the entries' variances do not tell it.

@@ -12,8 +12,13 @@ import numpy as np
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.cells import number_ids
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.sketching.derived.estimate import Estimate, Floats, exact_shares, top_eigenvalue
-from beam_sketch.sketching.derived.sampled_entries import SampledEntries
+from beam_sketch.sketching.derived.estimate import (
+    Estimate,
+    Floats,
+    SampledEntries,
+    exact_shares,
+    top_eigenvalue,
+)
 from beam_sketch.sketching.derived.tuned.fit import Places, fit, highest
 from beam_sketch.sketching.derived.tuned.subspace import Pair, part_above
 from beam_sketch.sketching.derived.tuned.tiles import Tiles
