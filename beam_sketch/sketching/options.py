@@ -22,7 +22,7 @@ DEFAULT_DELTA = 0.1
 DEFAULT_TRIM = 0.1
 # The samples that are drawn before a sketch is cut to an error, unless a number is given.
 DEFAULT_CAP = 10_000_000
-# One worker holds the sample of a tuned sketch, and takes about 1 kB for each entry of the budget.
+# One worker holds the sample of a tuned sketch, in about 1.5 kB for each entry of the budget.
 MAX_TUNED_SAMPLES = 5_000_000
 DEFAULT_TUNED_CAP = 2_000_000
 
