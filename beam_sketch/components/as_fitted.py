@@ -15,10 +15,12 @@ from typing import Any
 from beam_sketch.components.matching import ModelRows, declared_rows, match_rows
 from beam_sketch.core.errors import DataError, OptionError
 from beam_sketch.inputs import memory
+from beam_sketch.inputs.file_sets.listing import Listing
 from beam_sketch.inputs.file_sets.selection import list_input
 from beam_sketch.inputs.formats.detect import detect_format
 from beam_sketch.inputs.preview import glance
 from beam_sketch.inputs.reading import Reading
+from beam_sketch.inputs.tables.column_roles import are_familiar
 from beam_sketch.inputs.tables.read_options import ReadOptions
 
 Options = dict[str, Any]
@@ -94,7 +96,7 @@ def _options_in_notes(stored: Mapping[str, Any]) -> Options:
     if any(name.startswith("dense") for name in stored["formats"]):
         options["format"] = "dense"
     for note in stored["notes"]:
-        if layer := re.match(r"(?:AnnData's|Cell Ranger, genome) (.+?)(?:, not |$)", note):
+        if layer := re.match(r"AnnData's (.+?)(?:, not |$)", note):
             options |= {} if layer[1] == "X" else {"layer": layer[1]}
         elif fields := _DENSE_NOTE.fullmatch(note):
             options |= {} if re.fullmatch(r"1(-\d+)?", fields[1]) else {"columns": fields[1]}
@@ -108,20 +110,34 @@ def options_for_files(
     if not fitted.formats:
         return said
     listing = list_input(paths, said)
-    first, told = (
-        listing.files[0],
-        replace(said, encoding=said.encoding or fitted.options.get("encoding")),
-    )
+    first = listing.files[0]
+    told = replace(said, encoding=said.encoding or fitted.options.get("encoding"))
     kind = "sketch" if first.part else detect_format(first, told)
     # Text and Parquet look like tables of entries until they are said to be something else.
     if said.format is None and kind in ("csv", "parquet"):
-        if f"dense {kind}" in fitted.formats or fitted.options.get("format") == "dense":
-            kind = f"dense {kind}"
+        if fitted.options.get("format") == "dense":
+            kind = kind if _holds_entries(listing, told, rows) else f"dense {kind}"
         elif kind == "csv" and fitted.options.get("format") in ("uci", "svmlight"):
             kind = fitted.options["format"]
         elif kind == "parquet" and "parquet vectors" in fitted.formats:
             kind = "parquet vectors"
     return _chosen(fitted, rows, kind, said, lambda options: glance(listing, options))
+
+
+def _holds_entries(listing: Listing, options: ReadOptions, rows: ModelRows) -> bool:
+    """Whether a table is plainly one of entries, though the model's was dense."""
+    try:
+        reading = glance(listing, options)
+    except DataError:
+        return False
+    return reading is not None and _are_entries(reading, rows)
+
+
+def _are_entries(reading: Reading, rows: ModelRows) -> bool:
+    if rows.labels:  # then a dense table has the model's names in its header, and not in a column
+        are_features = not set(reading.columns).isdisjoint(rows.labels[-1].to_pylist())
+        return are_familiar(reading.columns) and not are_features
+    return reading.columns == _OWN_COLUMNS
 
 
 def options_for_memory(fitted: Fitted, rows: ModelRows, A: Any, said: ReadOptions) -> ReadOptions:
@@ -170,11 +186,8 @@ def _candidates(fitted: Fitted, kind: str, said: ReadOptions) -> Iterator[tuple[
     elif kind in _TABLES and fitted.columns and not "".join(fitted.columns).isdecimal():
         # By name, in whatever order they stand now.
         row, col, *value = fitted.columns
-        yield (
-            inherited
-            | {"columns": (col, row, *value) if fitted.transposed else (row, col, *value)},
-            True,
-        )
+        axes = (col, row) if fitted.transposed else (row, col)
+        yield inherited | {"columns": (*axes, *value)}, True
     yield inherited, False
     if "layer" in inherited:
         yield {}, True
@@ -207,10 +220,8 @@ def _is_swapped(fitted: Fitted, rows: ModelRows, reading: Reading) -> bool:
     if as_rows != _has_rows(rows, reading, 1) and reading.shape[0] != reading.shape[1]:
         return not as_rows
     said = dict(reading.options).get("columns")
-    has_own_columns = kind in _TABLES and said not in (
-        None,
-        tuple(fitted.options.get("columns", ())),
-    )
+    as_fitted = tuple(fitted.options.get("columns", ()))
+    has_own_columns = kind in _TABLES and said not in (None, as_fitted)
     if kind in fitted.formats and not has_own_columns:
         return True
     if kind == "entries":  # (row, col, value), as `Project` takes them
@@ -244,7 +255,8 @@ def require_read_as_fitted(fitted: Fitted, rows: ModelRows, origin: Reading) -> 
     if not fitted.formats:
         return
     kind, given = origin.formats[0], dict(origin.options)
-    if "format" not in given and fitted.options.get("format") == "dense" and kind in _TABLES:
+    was_dense = fitted.options.get("format") == "dense" and kind in _TABLES
+    if was_dense and "format" not in given and not _are_entries(origin, rows):
         kind = f"dense {kind}"
     inherited = fitted.options_of(kind)
     lacking: Options = {

@@ -246,6 +246,10 @@ def test_a_dense_table_is_read_as_dense_again(release):
     assert vectors(model.transform("new.csv")) == RIGHT
     dump_svmlight_file(NEW.T, np.zeros(14), "new.svm")
     assert vectors(model.transform("new.svm")) == RIGHT
+    entries = csv("long.csv", long_table(NEW, names=("row", "col", "value")))
+    assert vectors(model.transform(entries)) == RIGHT
+    named = release(bs.pca(csv("named.csv", frame(FIT).T), 3, format="dense"))
+    assert vectors(named.transform(csv("long.csv", long_table(NEW, NAMES)))) == RIGHT
 
 
 def test_observations_that_were_chosen_in_a_dense_table_are_not_chosen_again():
