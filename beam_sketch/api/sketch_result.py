@@ -208,7 +208,7 @@ class Sketch:
 
         There are fewer than k where B has fewer non-empty rows or columns.
         """
-        from beam_sketch.passes.sparse_svd import top_svd
+        from beam_sketch.passes.krylov import top_svd
 
         if not isinstance(k, int | np.integer) or k < 1:
             raise OptionError(f"k must be a whole number from 1, not {k!r}.")

@@ -4,8 +4,11 @@ import contextlib
 import functools
 import math
 import os
+import threading
 import uuid
+from collections.abc import Iterator
 from pathlib import Path
+from typing import Any
 
 from beam_sketch.core.errors import OptionError
 
@@ -15,6 +18,10 @@ THIS_PROCESS = uuid.uuid4().hex
 
 _MEMBERSHIPS = Path("/proc/self/cgroup")
 _CGROUPS = Path("/sys/fs/cgroup")
+
+_lock = threading.Lock()
+_holders = 0
+_limits: Any = None
 
 
 def thread_count(launcher: str | None = None) -> int:
@@ -50,3 +57,26 @@ def cgroup_texts(name: str) -> list[str]:
             files = (root / folder / name for folder in (group, *group.parents))
             texts += [file.read_text().strip() for file in files if file.is_file()]
     return texts
+
+
+@contextlib.contextmanager
+def limited_blas() -> Iterator[None]:
+    """Holds BLAS to one thread while ours run, since the two kinds would multiply.
+
+    The setting is the process's, so the last thread to leave restores the caller's.
+    It holds for the libraries that are loaded by then: import SciPy's first.
+    """
+    global _holders, _limits
+    from threadpoolctl import threadpool_limits
+
+    with _lock:
+        if not _holders:
+            _limits = threadpool_limits(1, user_api="blas")
+        _holders += 1
+    try:
+        yield
+    finally:
+        with _lock:
+            _holders -= 1
+            if not _holders:
+                _limits.restore_original_limits()

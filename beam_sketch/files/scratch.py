@@ -13,9 +13,9 @@ import shutil
 import tempfile
 import threading
 import weakref
-from collections.abc import Hashable, Iterator, Sequence
+from collections.abc import Hashable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Generic, Protocol, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,6 +26,11 @@ SCRATCH_VARIABLE = "BEAM_SKETCH_SCRATCH"
 _ALIGNMENT = 64
 
 Bytes = NDArray[np.uint8]
+
+# What a `ScratchList` holds before it takes a file.
+LIST_MEMORY_BYTES = 1 << 27
+
+Item = TypeVar("Item")
 
 
 class Deferred(Protocol):
@@ -218,3 +223,45 @@ def keeping_scratch() -> Iterator[None]:
         with _lock:
             _jobs -= 1
             _cache = _cache if _jobs else None
+
+
+def _size(item: object) -> int:
+    return sum(map(_size, item)) if isinstance(item, tuple) else getattr(item, "nbytes", 0)
+
+
+class ScratchList(Generic[Item]):
+    """Things to go through many times, in bounded memory. Each has `nbytes`, or is a tuple."""
+
+    def __init__(self, items: Iterable[Item]) -> None:
+        self._handles: list[Handle] = []
+        room, file = LIST_MEMORY_BYTES, None
+        for item in items:
+            room -= _size(item)
+            if room >= 0:
+                self._handles.append(Held(item))
+            else:
+                file = file or ScratchFile()
+                self._handles += file.put([item])
+
+    def __len__(self) -> int:
+        return len(self._handles)
+
+    def __getitem__(self, number: int) -> Item:
+        return self._handles[number].get()
+
+    def __iter__(self) -> Iterator[Item]:
+        return (handle.get() for handle in self._handles)
+
+
+def grouped(keyed: Iterable[tuple[int, Item]]) -> Iterator[tuple[int, list[Item]]]:
+    """The items of each key, by rising key. Only one key's are in memory together."""
+    places: dict[int, list[int]] = {}
+
+    def noted() -> Iterator[Item]:
+        for number, (key, item) in enumerate(keyed):
+            places.setdefault(key, []).append(number)
+            yield item
+
+    items = ScratchList(noted())
+    for key in sorted(places):
+        yield key, [items[number] for number in places[key]]

@@ -12,7 +12,7 @@ from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, Protocol, TypeVar, runtime_checkable
 
-from beam_sketch.core.blas import limited_blas
+from beam_sketch.core.cores import limited_blas
 from beam_sketch.core.pass_progress import report_progress
 from beam_sketch.files.scratch import Scratch
 from beam_sketch.inputs.reading import Reading, reading_of

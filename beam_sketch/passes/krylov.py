@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from beam_sketch.core.cores import limited_blas
 from beam_sketch.passes.long_vectors import combined, inner
 
 Dense = NDArray[np.float64]
@@ -36,6 +37,8 @@ _VALUE_TOLERANCE = 5e-3
 _MAX_STEPS = 2000
 # A given start is blurred by this much, so that it lacks no direction.
 _BLUR = 0.02
+
+_SVD_TOLERANCE = 1e-11
 
 
 def full_width(side: int, count: int) -> int:
@@ -269,3 +272,21 @@ def _orthonormal_outside(rows: Vectors, basis: Vectors) -> Vectors:
     squares, turn = np.linalg.eigh(inner(rows, rows))
     real = squares > 0.25
     return combined((turn[:, real] / np.sqrt(squares[real])).T, rows)
+
+
+def top_svd(matrix: Any, k: int) -> tuple[Dense, Dense, Dense]:
+    """`U, s, Vt` of a SciPy matrix, with every copy of a repeated singular value.
+
+    `k` is at most the shorter side.
+    """
+    if matrix.shape[0] > matrix.shape[1]:
+        v, singular, ut = top_svd(matrix.T, k)
+        return ut.T, singular, v.T
+    with limited_blas():
+        if matrix.shape[0] <= 2 * k + 1:  # the dense matrix is no larger than the result
+            u, singular, vt = np.linalg.svd(matrix.toarray(), full_matrices=False)
+            return u[:, :k], singular[:k], vt[:k]
+        _, near = eigenpairs(lambda x: matrix @ (matrix.T @ x), matrix.shape[0], k, _SVD_TOLERANCE)
+        # This gives back the digits that squaring the matrix cost.
+        v, singular, turn = np.linalg.svd(matrix.T @ near, full_matrices=False)
+        return near @ turn.T, singular, v.T

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
 
-from beam_sketch.core.blas import limited_blas
+from beam_sketch.core.cores import limited_blas
 from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.passes.folds import Engine, Loop, Pass

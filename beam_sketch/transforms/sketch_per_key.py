@@ -22,6 +22,7 @@ from beam_sketch.engine.intake import flushed
 from beam_sketch.engine.steps.merging import published
 from beam_sketch.engine.steps.refining import reported
 from beam_sketch.engine.steps.reporting import report
+from beam_sketch.files.scratch import ScratchList
 from beam_sketch.inputs.norms_file import read_norms
 from beam_sketch.inputs.tables.batcher import (
     Batcher,
@@ -33,7 +34,6 @@ from beam_sketch.inputs.tables.batcher import (
 )
 from beam_sketch.inputs.tables.namings import Naming, require_agreement
 from beam_sketch.inputs.tables.validator import BadRecord
-from beam_sketch.passes.scratch_list import ScratchList
 from beam_sketch.sketching.options import SketchOptions
 from beam_sketch.sketching.plan import plan_one_pass
 from beam_sketch.sketching.whole_sketch import whole_sketch

@@ -10,7 +10,7 @@ import pytest
 from scipy import sparse
 
 import beam_sketch as bs
-from beam_sketch.passes import scratch_list
+from beam_sketch.files import scratch
 from beam_sketch.sketching import plan
 from tests.sketching.test_estimate import counts, true_error
 from tests.support import ROOT, as_table, entries_of, random_matrix
@@ -136,7 +136,7 @@ def test_one_seed_gives_one_result_in_any_order_from_memory_or_disk(text, tmp_pa
     assert len(expected["value"]) == 450
     for number, sketch in enumerate(sketches):
         sketch.save(tmp_path / f"day-{number}")
-    monkeypatch.setattr(scratch_list, "MEMORY_BYTES", 3000)
+    monkeypatch.setattr(scratch, "LIST_MEMORY_BYTES", 3000)
     for given in (sketches[::-1], tmp_path, [sketches[1], f"{tmp_path}/day-[02]"]):
         assert entries_of(bs.merge(given, 450, seed=1)) == expected
     assert entries_of(bs.merge(sketches, 450, seed=2)) != expected

@@ -7,7 +7,7 @@ import sys
 import numpy as np
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from beam_sketch.core.blas import limited_blas
+from beam_sketch.core.cores import limited_blas
 from beam_sketch.core.kernels import kernel
 
 PROGRAM = """

@@ -5,8 +5,8 @@ import pyarrow.parquet as pq
 import pytest
 
 import beam_sketch as bs
+from beam_sketch.files import scratch
 from beam_sketch.measures.synthetic import synthetic_ratings
-from beam_sketch.passes import scratch_list
 from beam_sketch.sketching import plan
 from beam_sketch.sketching.derived import estimate
 from tests.api.test_merge import assert_mean, days, dense
@@ -105,7 +105,7 @@ def test_one_seed_gives_one_sketch_in_any_order_and_any_parts(monkeypatch):
     table, options = as_table(random_matrix(80, 400)), {"error": 0.2, "compact": True, "seed": 3}
     expected = entries_of(bs.sketch(table, **options))
     monkeypatch.setattr(plan, "SHARD_SAMPLES", 500)
-    monkeypatch.setattr(scratch_list, "MEMORY_BYTES", 40_000)
+    monkeypatch.setattr(scratch, "LIST_MEMORY_BYTES", 40_000)
     shuffled = table.take(np.random.default_rng(0).permutation(len(table)))
     assert entries_of(bs.sketch(shuffled, **options)) == expected
 

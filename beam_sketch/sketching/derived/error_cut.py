@@ -18,7 +18,7 @@ from numpy.typing import NDArray
 from beam_sketch.core.blocks import Block
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.passes.scratch_list import ScratchList
+from beam_sketch.files.scratch import ScratchList
 from beam_sketch.sketching.derived.estimate import (
     EntryChunk,
     Estimate,

@@ -23,7 +23,7 @@ from beam_sketch.core.hashing import mix
 from beam_sketch.core.index import IdIndex
 from beam_sketch.core.kernels import kernel
 from beam_sketch.core.sketch_part import Info, SketchPart
-from beam_sketch.passes.scratch_list import ScratchList
+from beam_sketch.files.scratch import ScratchList
 from beam_sketch.sketching.derived.sum_plan import is_of_sketches
 
 # In a sketch of more entries than this, ids share half as many numbers.

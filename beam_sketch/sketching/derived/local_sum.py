@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.sketch_part import SketchPart
-from beam_sketch.passes.scratch_list import ScratchList, grouped
+from beam_sketch.files.scratch import ScratchList, grouped
 from beam_sketch.sketching.algorithm import sketch_sources
 from beam_sketch.sketching.derived import sketch_sums
 from beam_sketch.sketching.derived.refinement import refined

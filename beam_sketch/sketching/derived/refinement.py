@@ -18,7 +18,7 @@ from beam_sketch.core.compact_values import (
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.hashing import derive_salt
 from beam_sketch.core.sketch_part import Info, SketchPart
-from beam_sketch.passes.scratch_list import ScratchList, grouped
+from beam_sketch.files.scratch import ScratchList, grouped
 from beam_sketch.sketching.derived.error_cut import ErrorCut
 from beam_sketch.sketching.derived.estimate import Estimate, SampledEntries, why_no_estimate
 from beam_sketch.sketching.derived.sketch_sums import SHARED_DRAWS_ADVICE

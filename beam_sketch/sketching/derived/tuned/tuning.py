@@ -7,9 +7,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from beam_sketch.core.blas import limited_blas
 from beam_sketch.core.blocks import Block, concatenate
 from beam_sketch.core.cells import sort_cells
+from beam_sketch.core.cores import limited_blas
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.sketch_part import SketchPart
 from beam_sketch.sketching.derived.sum_plan import is_of_sketches
