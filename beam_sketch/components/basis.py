@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +13,7 @@ from beam_sketch.components.preparation import Scaling, scaling_in
 from beam_sketch.components.vector_tables import vectors_of
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.normalizations import Normalization
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.passes.columns.normalization import normalized_panel
 from beam_sketch.passes.columns.panels import Panel
@@ -40,7 +39,7 @@ class Basis:
     scaling: Scaling | None
 
     @classmethod
-    def of(cls, rows: pa.Table, info: Mapping[str, Any], left_out: pa.Table | None = None) -> Basis:
+    def of(cls, rows: pa.Table, info: Info, left_out: pa.Table | None = None) -> Basis:
         """For an input with the model's own ids."""
         idf = None
         if info["normalize"] == "tfidf":

@@ -5,8 +5,7 @@ from __future__ import annotations
 import logging
 import re
 import warnings
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +14,7 @@ from numpy.typing import NDArray
 from beam_sketch.components.matching import absent_rows_advice
 from beam_sketch.components.preparation import variances
 from beam_sketch.core.normalizations import Normalization
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.inputs.names import count_feature_types
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.passes.columns.partitioning import Partitioned
@@ -130,7 +130,7 @@ def explained_quantity(center: bool) -> str:
     return "variance" if center else "sum of squares"
 
 
-def of_a_sketch(sketch: Mapping[str, Any], normalize: Normalization | None) -> Iterator[str]:
+def of_a_sketch(sketch: Info, normalize: Normalization | None) -> Iterator[str]:
     """Of the one that a fit starts from, by its manifest."""
     if (kind := sketch.get("normalize")) != normalize:
         yield (
@@ -140,7 +140,7 @@ def of_a_sketch(sketch: Mapping[str, Any], normalize: Normalization | None) -> I
         )
 
 
-def doubts_of_fit(info: Mapping[str, Any]) -> list[str]:
+def doubts_of_fit(info: Info) -> list[str]:
     """What the fit found in its input, and what it says of its own result."""
     said = list(info.get("warnings", ()))
     if not info["converged"]:

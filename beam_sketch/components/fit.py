@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import asdict, dataclass, field
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -26,6 +25,7 @@ from beam_sketch.components.vector_tables import id_order, vector_table, with_na
 from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.errors import DataError, empty_matrix_error
 from beam_sketch.core.name_lists import NamePair
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.files.scratch import Deferred, Scratch
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.inputs.tables.read_options import ReadOptions
@@ -63,7 +63,9 @@ class Fitting:
     def first_fold(self, scratch: Scratch) -> Partitioner:
         return Partitioner(scratch)
 
-    def run(self, engine: Engine, total: Partitioned, reading: Reading | None) -> Model | Commit:
+    def run(
+        self, engine: Engine, total: Partitioned, reading: Reading | None
+    ) -> Model | Commit[Model]:
         options, asked = self.options, self.preparation
         if asked.keep_empty and total.summary.records:
             total = with_empty_columns(engine, total)
@@ -140,7 +142,7 @@ class Fitting:
         matrix: WholeColumns,
         found: Components,
         reading: Reading | None,
-    ) -> dict[str, Any]:
+    ) -> Info:
         options, summary = self.options, partitioned.summary
         text = summary.text or (False, False)
         return {
@@ -167,7 +169,7 @@ class Fitting:
 
 def _publish(
     to: Destination,
-    info: dict[str, Any],
+    info: Info,
     parts: list[Listing],
     rows: pa.Table,
     left_out: pa.Table | None,
@@ -204,9 +206,7 @@ def _left_out_rows(labels: pa.Table, whole: WholeColumns, prepared: Prepared) ->
     return labels.take(from_numpy(id_order(labels["row"].combine_chunks())))
 
 
-def model_of_sketch(
-    entries: pa.Table, info: dict[str, Any], names: NamePair, options: FitOptions
-) -> Model:
+def model_of_sketch(entries: pa.Table, info: Info, names: NamePair, options: FitOptions) -> Model:
     """The components of a sketch's entries alone. `info` and `names` are the sketch's."""
     fitted: Model = run_locally(lambda _: Fitting(options), entries, ReadOptions())
     facts = {name: info.get(name) for name in ("normalize", "shape", "input")}

@@ -6,9 +6,9 @@ This one rule serves `project`, `Model.transform` and `Project`.
 from __future__ import annotations
 
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -19,6 +19,7 @@ from beam_sketch.core.blocks import Block, Source
 from beam_sketch.core.buffers import from_numpy, to_numpy
 from beam_sketch.core.errors import DataError
 from beam_sketch.core.labels import Labels
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.inputs.reading import Reading
 
 _NUMERAL = "^(0|[1-9][0-9]{0,17})$"
@@ -51,7 +52,7 @@ class ModelRows:
     is_declared: bool
 
     @classmethod
-    def of(cls, rows: pa.Table, left_out: pa.Table | None, info: Mapping[str, Any]) -> ModelRows:
+    def of(cls, rows: pa.Table, left_out: pa.Table | None, info: Info) -> ModelRows:
         def column(name: str) -> pa.Array:
             tables = [rows] if left_out is None else [rows, left_out]
             return pa.concat_arrays([chunk for table in tables for chunk in table[name].chunks])

@@ -19,6 +19,7 @@ from beam_sketch.components.vector_tables import joined, sorted_by_id, vectors_o
 from beam_sketch.core.buffers import from_numpy
 from beam_sketch.core.cores import thread_count
 from beam_sketch.core.errors import DataError
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.files import filesystem
 from beam_sketch.files.scratch import Held
 from beam_sketch.inputs.tables.read_options import ReadOptions
@@ -62,7 +63,7 @@ class Model:
 
     def __init__(
         self,
-        info: dict[str, Any],
+        info: Info,
         rows: pa.Table,
         columns: pa.Table | str | None,
         left_out: pa.Table | None = None,

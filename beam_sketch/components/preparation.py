@@ -166,7 +166,8 @@ def prepare(
     center: bool,
 ) -> Prepared:
     """One pass, and for `top_rows` under `lognorm` another."""
-    rows, columns, doubts = matrix.rows, matrix.columns, ()
+    rows, columns = matrix.rows, matrix.columns
+    doubts: tuple[str, ...] = ()
     is_kept = rows.counts >= (asked.min_columns or 0)
     if not asked.changes_rows:
         return Prepared(matrix, is_kept)

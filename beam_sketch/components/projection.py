@@ -17,6 +17,7 @@ from beam_sketch.components.matching import no_shared_row_error
 from beam_sketch.components.vector_tables import sorted_by_id, vector_table
 from beam_sketch.core.errors import empty_matrix_error
 from beam_sketch.core.memory import require_memory
+from beam_sketch.core.sketch_part import Info
 from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
 from beam_sketch.passes.columns.panels import Panel, PanelGroup
@@ -30,7 +31,7 @@ from beam_sketch.passes.columns.products import SLICE_NUMBERS, column_slices
 from beam_sketch.passes.columns.whole_columns import panels_of, with_empty_columns
 from beam_sketch.passes.folds import Commit, Engine, Summing, Sums
 from beam_sketch.store import model_folder
-from beam_sketch.store.manifest import PROJECTION, Listing, Manifest
+from beam_sketch.store.manifest import PROJECTION, Listing
 
 
 @dataclass(frozen=True)
@@ -120,6 +121,10 @@ def _batches(panels: Iterable[Panel], rank: int) -> Iterator[list[Panel]]:
         yield batch
 
 
+# Its facts, and the vectors unless they were stored.
+Projection = tuple[Info, pa.Table | None]
+
+
 def project_columns(
     engine: Engine,
     pieces: Sequence[Partition | PanelGroup],
@@ -149,7 +154,9 @@ class Projecting:
     def first_fold(self, scratch: Scratch) -> Partitioner:
         return Partitioner(scratch)
 
-    def run(self, engine: Engine, total: Partitioned, reading: Reading | None) -> Any:
+    def run(
+        self, engine: Engine, total: Partitioned, reading: Reading | None
+    ) -> Projection | Commit[Projection]:
         summary = total.summary
         if not summary.records or summary.text is None:
             raise empty_matrix_error(summary.skipped)
@@ -157,17 +164,15 @@ class Projecting:
         if self.keep_empty and reading and reading.shape[1]:
             total = with_empty_columns(engine, total)
         done = project_columns(engine, partitions_of(engine, total), basis, reading, self.to)
+        if not done.cells:
+            raise empty_matrix_error(summary.skipped)
         if done.lacking == done.cells:
-            raise (
-                no_shared_row_error(done.cells)
-                if done.cells
-                else empty_matrix_error(summary.skipped)
-            )
+            raise no_shared_row_error(done.cells)
         is_seen, absent = done.is_seen[: basis.rows.fitted], basis.match.absent
         weights = basis.weights if absent is None else None
         said = list(basis.match.doubts)
         said += doubts.of_unmatched_rows(weights, is_seen, done.lacking, done.cells)
-        if basis.normalize and engine.once(lambda: doubts.look_normalized(total)):
+        if basis.normalize is not None and engine.once(lambda: doubts.look_normalized(total)):
             said.append(doubts.normalized_twice(basis.normalize, reading))
         info = {
             "model": self.model,
@@ -186,5 +191,5 @@ class Projecting:
         return Commit(partial(_publish, self.to, info, done.parts))
 
 
-def _publish(to: Destination, info: dict[str, Any], parts: list[Listing]) -> tuple[Manifest, None]:
+def _publish(to: Destination, info: Info, parts: list[Listing]) -> Projection:
     return model_folder.commit_vectors(to.folder, PROJECTION, info, parts, to.overwrite), None

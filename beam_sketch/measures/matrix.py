@@ -6,7 +6,7 @@ import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, Generic
 
 import numpy as np
 from numpy.typing import NDArray
@@ -29,7 +29,7 @@ from beam_sketch.passes.columns.partitioning import (
     partitions_of,
 )
 from beam_sketch.passes.columns.whole_columns import Normalizing
-from beam_sketch.passes.folds import Engine, Fold, Maximum, Summing, Sums, add_up
+from beam_sketch.passes.folds import Engine, Fold, Maximum, R, Summing, Sums, add_up
 from beam_sketch.sketching.survey import Needs, Survey, Surveyor, add_surveys, collect_survey
 
 # A survey folds the columns into 2**21 buckets, so beyond this it no longer counts them.
@@ -257,16 +257,16 @@ class Matrix:
 
 
 @dataclass(frozen=True)
-class Measuring:
+class Measuring(Generic[R]):
     """The program that gives `measure(matrix)`."""
 
-    measure: Callable[[Matrix], Any]
+    measure: Callable[[Matrix], R]
     normalize: Normalization | None = None
 
     def first_fold(self, scratch: Scratch) -> Fold:
         return Partitioner(scratch) if self.normalize else _Intake(scratch)
 
-    def run(self, engine: Engine, total: Any, reading: Reading | None) -> Any:
+    def run(self, engine: Engine, total: Any, reading: Reading | None) -> R:
         if not self.normalize:
             return self.measure(Matrix(engine, total[0], total[1], reading))
         cells = Normalizing(self.normalize).run(engine, total, reading)

@@ -34,6 +34,8 @@ class Fold(Adder, Protocol):
 
 
 A = TypeVar("A", bound=Adder)
+R = TypeVar("R")
+R_co = TypeVar("R_co", covariant=True)
 
 
 class Folds(Generic[A]):
@@ -126,7 +128,7 @@ class Pass:
         yield from tasks.results(shared.idle.pop().total for _ in range(len(shared.idle)))
 
 
-class Loop(Protocol):
+class Loop(Protocol[R_co]):
     """Passes that depend on each other. It can be pickled between any two calls."""
 
     def next_pass(self) -> Pass | None:
@@ -134,11 +136,11 @@ class Loop(Protocol):
 
     def absorb(self, total: Any) -> None: ...
 
-    def result(self) -> Any: ...
+    def result(self) -> R_co: ...
 
 
 @runtime_checkable  # Beam checks the arguments of a step
-class Program(Protocol):
+class Program(Protocol[R_co]):
     """An algorithm that reads its input once, and goes on from what it put in scratch.
 
     On a cluster `run` is started again after a pass, and the engine repeats its earlier answers.
@@ -149,17 +151,17 @@ class Program(Protocol):
     def first_fold(self, scratch: Scratch) -> Fold:
         """It gets the sources in any order."""
 
-    def run(self, engine: Engine, total: Any, reading: Reading | None) -> Any: ...
+    def run(self, engine: Engine, total: Any, reading: Reading | None) -> R_co | Commit[R_co]: ...
 
 
 @dataclass(frozen=True)
-class Commit:
+class Commit(Generic[R_co]):
     """What a program returns to have `publish` called once it is over. It can be pickled."""
 
-    publish: Callable[[], Any]
+    publish: Callable[[], R_co]
 
 
-def committed(result: Any) -> Any:
+def committed(result: R | Commit[R]) -> R:
     return result.publish() if isinstance(result, Commit) else result
 
 
@@ -183,7 +185,7 @@ class Engine:
     def __init__(self, scratch: Scratch, threads: int = 1) -> None:
         self.scratch, self._threads = scratch, threads
 
-    def run(self, program: Program, sources: Sequence[Any]) -> Any:
+    def run(self, program: Program[R], sources: Sequence[Any]) -> R:
         first_fold = functools.partial(program.first_fold, self.scratch)
         total = self.fold("reading", sources, first_fold, any_order=True)
         return committed(program.run(self, total, reading_of(sources)))
@@ -198,12 +200,12 @@ class Engine:
         """The total of one `Pass`."""
         return self.loop(lambda: _OnePass(Pass(name, sources, new_fold, any_order)), name)
 
-    def once(self, work: Callable[[], Any]) -> Any:
+    def once(self, work: Callable[[], R]) -> R:
         """Work that is not to be repeated."""
         with limited_blas():
             return work()
 
-    def loop(self, start: Callable[[], Loop], name: str | None = None) -> Any:
+    def loop(self, start: Callable[[], Loop[R]], name: str | None = None) -> R:
         """`name` tells it from the program's other steps, if the place of `start` does not."""
         with limited_blas():
             loop = start()

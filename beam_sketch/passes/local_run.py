@@ -16,10 +16,10 @@ from beam_sketch.files.scratch_folder import scratch_folder
 from beam_sketch.inputs.memory import MemoryInput
 from beam_sketch.inputs.split_planning import plan_splits
 from beam_sketch.inputs.tables.read_options import ReadOptions
-from beam_sketch.passes.folds import Engine, Program
+from beam_sketch.passes.folds import Engine, Program, R
 
 # It may put what is large in scratch.
-NewProgram = Callable[[Scratch], Program]
+NewProgram = Callable[[Scratch], Program[R]]
 
 
 def paths_of(A: Any) -> list[str] | None:
@@ -40,14 +40,14 @@ def sources_in_memory(A: Any, options: ReadOptions) -> list[Source]:
     return MemoryInput.of(A, options).sources()
 
 
-def run_on_sources(new_program: NewProgram, sources: Sequence[Source]) -> Any:
+def run_on_sources(new_program: NewProgram[R], sources: Sequence[Source]) -> R:
     scratch = MemoryScratch()
     return Engine(scratch, thread_count()).run(new_program(scratch), sources)
 
 
 def run_locally(
-    new_program: NewProgram, A: Any, options: ReadOptions, temp_location: str | None = None
-) -> Any:
+    new_program: NewProgram[R], A: Any, options: ReadOptions, temp_location: str | None = None
+) -> R:
     if (paths := paths_of(A)) is None:
         return run_on_sources(new_program, sources_in_memory(A, options))
     with scratch_folder(temp_location) as scratch, keeping_scratch():

@@ -7,7 +7,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -38,15 +38,17 @@ def for_chunks(work: Callable[[slice], object], length: int, cost: int) -> None:
         pass
 
 
-def inner(a: NDArray[Any], b: NDArray[Any]) -> NDArray[np.float64]:
+def inner(a: NDArray, b: NDArray) -> NDArray[np.float64]:
     """a bᵀ, for vectors that are rows."""
     products = over_chunks(lambda some: a[:, some] @ b[:, some].T, a.shape[1], len(a) * len(b))
     return add_up(product.astype(np.float64) for product in products)
 
 
 def combined(
-    weights: NDArray[Any], rows: NDArray[Any], out: NDArray[Any] | None = None
-) -> NDArray[Any]:
+    weights: NDArray,
+    rows: NDArray,
+    out: NDArray | None = None,
+) -> NDArray:
     """weights @ rows, in the precision of the rows. `out` may be some of those."""
     weights = np.ascontiguousarray(weights, rows.dtype)
     result = np.empty((len(weights), rows.shape[1]), rows.dtype) if out is None else out

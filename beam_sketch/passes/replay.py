@@ -10,7 +10,7 @@ from typing import Any
 from beam_sketch.core.cores import limited_blas
 from beam_sketch.files.scratch import Handle, Scratch
 from beam_sketch.inputs.reading import Reading
-from beam_sketch.passes.folds import Engine, Loop, Pass
+from beam_sketch.passes.folds import Engine, Loop, Pass, R
 
 
 @dataclass
@@ -86,11 +86,11 @@ class Resuming(Engine):
         self._begin("the end")
         return Finished(result)
 
-    def once(self, work: Callable[[], Any]) -> Any:
+    def once(self, work: Callable[[], R]) -> R:
         return self._answer(_name_of(work), lambda: Engine.once(self, work))
 
-    def loop(self, start: Callable[[], Loop], name: str | None = None) -> Any:
-        def resumed() -> Loop:
+    def loop(self, start: Callable[[], Loop[R]], name: str | None = None) -> R:
+        def resumed() -> Loop[R]:
             waiting, self._checkpoint.waiting = self._checkpoint.waiting, None
             return start() if waiting is None else waiting
 
@@ -106,7 +106,7 @@ class Resuming(Engine):
                 "Check that every worker has the same version of beam-sketch."
             )
 
-    def _answer(self, name: str, work: Callable[[], Any]) -> Any:
+    def _answer(self, name: str, work: Callable[[], R]) -> R:
         self._begin(name)
         answers = self._checkpoint.answers
         if self._asked <= len(answers):
