@@ -133,3 +133,14 @@ def test_the_command_names_the_flag_for_a_symmetric_file(cli):
     done = cli("sketch", "a.mtx", "-o", "out", "--samples", 3000, "--keep-symmetry")
     assert done.status == 0 and "--keep-symmetry" not in done.err
     assert_symmetric(bs.load("out"))
+
+
+def test_top_breaks_ties_alike_on_several_workers():
+    ones = sparse.coo_array(np.ones((90, 90)))
+    table, options = as_table(ones), {"method": "top", "keep_symmetry": True, "seed": 0}
+    pieces = [table[start : start + 810] for start in range(0, len(table), 810)]
+    parts = collect(
+        lambda p: p | beam.Create(pieces) | bs.SketchMatrix(1001, **options),
+        "--direct_num_workers=2",
+    )
+    assert entries_of(from_parts(parts)) == entries_of(bs.sketch(ones, 1001, **options))

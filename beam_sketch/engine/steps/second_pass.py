@@ -5,7 +5,7 @@ from __future__ import annotations
 import functools
 import math
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, cast
+from typing import Any
 
 import apache_beam as beam
 from apache_beam.transforms.window import BoundedWindow
@@ -24,6 +24,7 @@ from beam_sketch.sketching.floor import (
     merged_standings,
     standing_of,
 )
+from beam_sketch.sketching.laws import Rank
 from beam_sketch.sketching.plan import Plan, PlanPiece, Terms, join_plan
 from beam_sketch.sketching.reservoir import Reservoir
 from beam_sketch.sketching.sampler import Sampler
@@ -50,7 +51,7 @@ class _SampleFn(FoldFn):
         self,
         source: Source,
         pieces: Any = (),
-        floors: Iterable[float] = (),
+        floors: Iterable[Rank] = (),
         window: BoundedWindow = beam.DoFn.WindowParam,
         timestamp: Timestamp = beam.DoFn.TimestampParam,
     ) -> Iterator[Any]:
@@ -107,9 +108,8 @@ def _by_shard(standings: beam.PCollection) -> beam.PCollection:
     return fewer | "Standings" >> beam.GroupByKey()
 
 
-def _floor(_: int, standings: Iterable[Standing]) -> float:
-    """No method of two passes has complex ranks."""
-    return cast(float, floor_from_standings(standings))
+def _floor(_: int, standings: Iterable[Standing]) -> Rank:
+    return floor_from_standings(standings)
 
 
 def _standing(shard: int, reservoir: Reservoir) -> tuple[int, Standing]:
