@@ -102,7 +102,7 @@ def test_without_a_seed_the_draws_and_the_counters_add_up(engine, tmp_path):
 
 def test_dicts_with_a_bad_record_give_the_clean_sketch_and_one_dead_letter(engine, tmp_path):
     triples = [*as_triples(A), (0, 0, float("nan"))]
-    plays = [{"plays": value, "song": row, "user": col} for row, col, value in triples]
+    plays = [{"song": row, "user": col, "plays": value} for row, col, value in triples]
     with engine.pipeline() as pipeline:
         sketch = bs.SketchMatrix(300, seed=7).with_exception_handling()
         parts, bad = pipeline | beam.Create(plays) | sketch
