@@ -78,14 +78,23 @@ class Kernel:
             plain.__code__, plain.__globals__ | callees, argdefs=plain.__defaults__
         )
         if numba.config.DISABLE_JIT:
-            # Hashes overflow on purpose, which NumPy's scalars would warn of.
-            return np.errstate(all="ignore")(function)
+            # Only the kernels that Python calls are cached.
+            return functools.partial(_interpreted, function) if cache else function
         # numba's cache misses a change in another file's callee or constant, but not a new name.
         function.__qualname__ = f"{plain.__name__}_{self._digest}"
         try:
             return numba.njit(function, cache=cache, **self._options)
         except RuntimeError:  # there is no folder to write to
             return numba.njit(function, **self._options)
+
+
+def _interpreted(function: Callable[..., Any], *arguments: Any) -> Any:
+    """As compiled code, it lets hashes overflow in silence and returns Python's own numbers."""
+    with np.errstate(all="ignore"):
+        result = function(*arguments)
+    if isinstance(result, tuple):
+        return tuple(one.item() if isinstance(one, np.generic) else one for one in result)
+    return result.item() if isinstance(result, np.generic) else result
 
 
 def kernel(function: Callable[..., Any] | None = None, /, **options: Any) -> Any:

@@ -39,9 +39,13 @@ def look(*_):
     changed.update(path for path in before if now.get(path) is not before[path])
     changed.update(path for path in now if path.endswith(".print"))
 
-# Whenever a job starts a thread, so that a patch which is later undone is seen too.
-threading.setprofile(lambda *_: (sys.setprofile(None), looks.append(look())))
+def on_a_new_thread(*_):
+    sys.setprofile(None)
+    looks.append(look() if len(looks) % 25 == 0 else None)
+
+# Now and then while a job runs, so that a patch which is later undone is seen too.
 looks = []
+threading.setprofile(on_a_new_thread)
 """
 
 

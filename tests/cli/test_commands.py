@@ -18,6 +18,7 @@ from scipy import sparse
 
 import beam_sketch as bs
 from beam_sketch.cli.main import COMMANDS, explain
+from beam_sketch.cli.process import quiet_workers
 from tests.support import SHARED, entries_of, files_in, needs_shared, random_matrix, write_shards
 
 A = random_matrix()
@@ -194,7 +195,11 @@ def test_bad_input_gets_a_few_lines_and_leaves_nothing(cli, tmp_path, name, cont
     assert not os.path.exists("out")
 
 
-def test_a_workers_error_reads_the_same(cli, tmp_path):
+def test_a_workers_error_reads_the_same(cli, tmp_path, monkeypatch):
+    from apache_beam.runners.worker import sdk_worker
+
+    monkeypatch.setattr(sdk_worker, "print", print, raising=False)  # undoes the next line
+    quiet_workers()
     (tmp_path / "a.csv").write_text("row,col,value\n0,0,1\n1,1,nan\n")
     words = ("sketch", "a.csv", "-o", "out", "--samples", 10)
     workers = ("--direct_num_workers", 2, "--direct_running_mode", "multi_threading")

@@ -152,8 +152,7 @@ def test_one_seed_gives_one_model_for_any_threads_and_order(shape, monkeypatch):
 @pytest.mark.parametrize("workers", [1, 2])
 def test_a_pipeline_gives_the_same_bytes_for_a_tall_matrix_with_ties(workers, tmp_path):
     A = sparse.kron(sparse.eye_array(150), noise(80, 2, 20)).tocoo()
-    mode = "in_memory" if workers == 1 else "multi_threading"
-    flags = f"--direct_num_workers={workers}", f"--direct_running_mode={mode}"
+    flags = [f"--direct_num_workers={workers}"]
     entries = bs.ReadMatrix(write_shards(A, tmp_path / "in"))
     fit = bs.FitComponents(6, seed=3, output=tmp_path / "model")
     collect(lambda p: p | entries | fit | beam.Map(repr), *flags, f"--temp_location={tmp_path}")

@@ -166,10 +166,12 @@ def test_bad_input(entries, options, message):
         bs.pca(entries, 1, **options)
 
 
-def test_vectors_that_cannot_fit_are_refused_before_any_krylov_pass(monkeypatch):
+def test_vectors_that_cannot_fit_are_refused_before_any_krylov_pass(monkeypatch, tmp_path):
     monkeypatch.setattr(memory, "free_memory", lambda: 10_000)
     monkeypatch.setattr(covariance.Iterating, "next_pass", lambda _: pytest.fail("a pass began"))
     with pytest.raises(bs.DataError, match=r"do not fit in memory.*Lower --rank"):
+        bs.pca(A, output=tmp_path / "model")
+    with pytest.raises(bs.DataError, match=r"columns do not fit in memory.*output="):
         bs.pca(A)
 
 

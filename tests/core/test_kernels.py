@@ -81,3 +81,27 @@ def test_blas_is_restored_when_the_last_holder_leaves():
         assert threads() <= {1}
         second.__exit__(None, None, None)
         assert threads() == before
+
+
+def test_the_product_gives_the_same_results_without_the_compiler(tmp_path):
+    code = """
+import sys, numpy as np, pyarrow as pa, pyarrow.csv, pyarrow.parquet, beam_sketch as bs
+rng = np.random.default_rng(0)
+row, col = np.nonzero(rng.random((20, 300)) < 0.1)
+value = rng.integers(1, 10**6, len(row)) / 7
+table = pa.table({"row": [f"itém{n}" for n in row], "col": col * 1000, "value": value})
+pa.parquet.write_table(table, "a.parquet")
+pa.csv.write_csv(table, "a.csv", pa.csv.WriteOptions(quoting_style="none"))
+for name in ("a.parquet", "a.csv"):
+    print(bs.pca(name, 2, normalize="lognorm").explained_variance.round(2))
+for options in ({}, {"method": "balanced", "compact": True, "sum_duplicates": True}):
+    kept = bs.sketch(table, 200, seed=1, **options).to_arrow().to_pydict()
+    print(kept["row"], kept["col"], np.round(kept["value"], 3).tolist())
+"""
+    compiled, interpreted = (
+        subprocess.check_output(
+            [sys.executable, "-c", code], cwd=tmp_path, env=os.environ | {"NUMBA_DISABLE_JIT": flag}
+        )
+        for flag in "01"
+    )
+    assert compiled == interpreted and len(compiled.splitlines()) == 4

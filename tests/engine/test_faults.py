@@ -11,6 +11,7 @@ from apache_beam.runners.portability.fn_api_runner.fn_runner import BundleManage
 from apache_beam.runners.worker.bundle_processor import BundleProcessor, DataInputOperation
 
 import beam_sketch as bs
+from beam_sketch.files.scratch import SCRATCH_VARIABLE
 from beam_sketch.sketching import plan
 from beam_sketch.store.commit import STAGING
 from tests import faults
@@ -145,6 +146,8 @@ def test_a_file_cut_short_leaves_the_old_sketch_as_other_tools_see_it(cut, fault
 def test_a_file_that_changes_between_the_passes_fails_the_job(
     keeps_size_and_time, message, tmp_path, monkeypatch
 ):
+    # As on a cluster. With scratch, the second pass would get what the first one parsed.
+    monkeypatch.setenv(SCRATCH_VARIABLE, "off")
     path = tmp_path / "a.csv"
     text = "".join(f"{row},{col},{value!r}\n" for row, col, value in as_triples(A))
     path.write_text(f"row,col,value\n{text}0,999,1\n")

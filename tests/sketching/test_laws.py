@@ -68,9 +68,11 @@ def unbiased_fit(seeds=1500, **options):
 def skewed_weights(monkeypatch):
     """Weighs the first row 40% too heavily."""
     factors = Weights.factors
-    monkeypatch.setattr(
-        Weights, "factors", lambda self, block: factors(self, block) * np.where(block.row, 1, 1.4)
-    )
+
+    def skewed(self, block, *more):
+        return factors(self, block, *more) * np.where(block.row, 1, 1.4)
+
+    monkeypatch.setattr(Weights, "factors", skewed)
     monkeypatch.setattr("beam_sketch.sketching.finish._check_conservation", lambda *_: None)
 
 

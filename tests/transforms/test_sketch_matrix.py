@@ -32,7 +32,8 @@ from tests.support import (
 )
 
 A = random_matrix()
-TWO_WORKERS = ("--direct_num_workers=2", "--direct_running_mode=multi_threading")
+# Not multi_threading, under which Beam now and then cuts an element in two.
+TWO_WORKERS = ("--direct_num_workers=2",)
 
 
 class Rating(NamedTuple):

@@ -197,7 +197,8 @@ def test_entries_past_the_allowed_lateness_show_in_the_counters(options, tmp_pat
     def counter(_, name):
         return SimpleNamespace(inc=lambda amount: counted.update({name: amount}))
 
-    monkeypatch.setattr(monitor, "Metrics", SimpleNamespace(counter=counter))
+    metrics = SimpleNamespace(counter=counter, distribution=monitor.Metrics.distribution)
+    monkeypatch.setattr(monitor, "Metrics", metrics)
     sketches = run(late_stream(), beam.WindowInto(window.FixedWindows(10)), tmp_path, **options)
     assert columns(sketches) == [[1, 3], [12, 14]]
     assert (counted["entries_received"], counted["entries_sketched"]) == (6, 4)
