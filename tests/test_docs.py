@@ -37,6 +37,13 @@ def test_the_examples_run(page, cli):
     write_shards(counts, "counts")
     with gzip.open("counts.mtx.gz", "wb") as file:
         scipy.io.mmwrite(file, counts)
+    with open("articles.txt", "w") as file:
+        for number, column in enumerate(counts.toarray().T):
+            print(
+                f"article {number}\t",
+                *(f"word{n}" for n in np.repeat(range(60), column)),
+                file=file,
+            )
     targets = re.findall(
         r"[\w-]+", " ".join(re.findall(r"^([\w -]+):", (ROOT / "Makefile").read_text(), re.M))
     )
