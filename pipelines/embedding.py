@@ -42,6 +42,8 @@ def parse_arguments(argv: Sequence[str] | None) -> tuple[argparse.Namespace, lis
 
 def fit(args: argparse.Namespace, beam_flags: list[str]) -> None:
     components = bs.FitComponents(args.rank, normalize=args.normalize, output=args.model)
+    if any(flag.startswith("--checkpointing_interval") for flag in beam_flags):
+        beam_flags = [*beam_flags, "--checkpointing_interval=-1"]  # or Flink 2 never ends a batch
     with beam.Pipeline(options=PipelineOptions(beam_flags)) as pipeline:
         pipeline | bs.ReadMatrix(args.fit) | components
 
