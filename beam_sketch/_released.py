@@ -3,6 +3,7 @@
 Users were told to copy those programs, so these imports must work in every later release.
 """
 
+import dataclasses
 import importlib
 import importlib.abc
 import importlib.machinery
@@ -66,7 +67,13 @@ def dead_letter(source: str, number: int, line: str | bytes, reason: str) -> Any
 
 def read_arrival(file: Any, options: Any) -> Iterator[Any]:
     for item in _today("transforms.watch_matrix.read_whole_file")(file, options):
-        yield item.block if hasattr(item, "block") else dead_letter(*item)
+        if hasattr(item, "block"):
+            yield item.block
+        elif not item.line and _today("inputs.single_file.UNLABELLED") in item.reason:
+            # These programs added such matrices up without being told to.
+            yield from read_arrival(file, dataclasses.replace(options, combine="add"))
+        else:
+            yield dead_letter(*item)
 
 
 def watch_files(

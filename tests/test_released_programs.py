@@ -17,6 +17,7 @@ from apache_beam.io.filesystem import FileMetadata
 from apache_beam.metrics import MetricsFilter
 from apache_beam.testing.util import assert_that, equal_to
 from apache_beam.transforms.window import TimestampedValue
+from scipy import sparse
 
 import beam_sketch as bs
 from beam_sketch.files.identity import file_at
@@ -65,6 +66,12 @@ def test_the_embedding_graph_is_built_and_its_steps_run(tmp_path):
     (line,) = map(json.loads, files_in(tmp_path / "output").values())
     (expected,) = model.transform([(0, 7, 1.5), (1, 7, 2.0)]).to_pylist()
     assert line == {**expected, "window": "1970-01-01T00:01:00Z"}
+
+
+def test_matrices_without_labels_still_add_up(tmp_path):
+    sparse.save_npz(tmp_path / "monday.npz", sparse.coo_array([[0, 2.0], [3, 0]]))
+    (block,) = streaming.read_arrival(file_at(f"{tmp_path}/monday.npz"), streaming.ReadOptions())
+    assert [list(block.row), list(block.col), list(block.value)] == [[0, 1], [1, 0], [2, 3]]
 
 
 def test_the_first_streaming_programs_steps_run(tmp_path):

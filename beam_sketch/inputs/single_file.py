@@ -30,6 +30,8 @@ from beam_sketch.inputs.split_planning import settle, split_file, survey
 from beam_sketch.inputs.tables.read_options import ReadOptions
 from beam_sketch.inputs.tables.splits import Split
 
+UNLABELLED = "is a matrix without labels, and a stream cannot compare it with its other files"
+
 
 @dataclass(frozen=True)
 class _TextIds:
@@ -116,9 +118,8 @@ def _own_axis(matrix: FileMatrix, options: ReadOptions) -> int | None:
         return None
     if matrix.cell_axis is None and None in matrix.names:
         raise DataError(
-            f"{matrix.path} is a matrix without labels, and a stream cannot compare it with its "
-            "other files. Give --combine add to add them up cell by cell, or --combine columns "
-            "and --ids integer,text to set them side by side."
+            f"{matrix.path} {UNLABELLED}. Give --combine add to add them up cell by cell, or "
+            "--combine columns and --ids integer,text to set them side by side."
         )
     return matrix.cell_axis
 
