@@ -40,6 +40,7 @@ def _run_usual_jobs(table: pa.Table, folder: Path) -> None:
         bs.sketch(table, error=0.5),
     ]
     bs.merge(sketches, 1000)
+    bs.sketch(table, 500, method="tuned")
     bs.pca(folder / "counts.parquet", 3, normalize="lognorm").transform(table)
 
 

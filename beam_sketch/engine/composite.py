@@ -27,8 +27,8 @@ def _inferring_inner_types(expand: Callable[[Any, Any], Any]) -> Callable[[Any, 
 class Composite(beam.PTransform):
     """Under `--type_check_strictness=ALL_REQUIRED` it declares its types, and its steps need not.
 
-    That option asks a hint of every step, which Beam's own composites, such as `Reshuffle` and
-    `CombinePerKey`, do not give theirs. Hints that the steps do have are checked as always.
+    That option asks a hint of every step, which Beam's own composites, such as `CombinePerKey`,
+    do not give theirs. Hints that the steps do have are checked as always.
     """
 
     def __init_subclass__(cls) -> None:

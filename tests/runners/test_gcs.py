@@ -17,7 +17,7 @@ from apache_beam.options.pipeline_options import PipelineOptions
 
 import beam_sketch as bs
 from beam_sketch.files.identity import file_at
-from pipelines import streaming
+from tests.released import released_program
 from tests.support import as_table, entries_of, random_matrix
 
 A = random_matrix()
@@ -115,6 +115,7 @@ def test_the_command_reads_writes_and_overwrites(store, cli):
 
 
 def test_a_streams_file_takes_few_requests_and_one_that_vanishes_is_a_dead_letter(store):
+    streaming = released_program("8e0f5e7", "streaming")
     store.files["a.csv"] = b"".join(b"%d,1,2\n" % row for row in range(50_000))
     file = file_at("gs://bucket/a.csv")
     assert sum(map(len, streaming.read_file(file, 100, time.time()))) == 50_000
